@@ -1,0 +1,1 @@
+"""What is simulated: expressions, transitions and pulses."""

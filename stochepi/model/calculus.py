@@ -1,0 +1,49 @@
+"""Derivatives as expression trees, so that they evaluate and compile like any rate."""
+
+from collections.abc import Sequence
+
+from stochepi.model.nodes import COMPARISONS, ONE, ZERO, Node, apply, fold
+
+
+def derivatives(roots: Sequence[Node], name: str) -> list[Node]:
+    """Differentiate each root by `name`. At a kink or jump, the branch in force counts."""
+
+    def visit(node: Node, slopes: list[Node]) -> Node:
+        if name not in node.names or node.op in COMPARISONS or node.op == "floor":
+            return ZERO
+        return _chain_rule(node, slopes) if slopes else ONE
+
+    return fold(roots, visit)
+
+
+def _chain_rule(node: Node, slopes: list[Node]) -> Node:
+    a, b, da, db = node.args[0], node.args[-1], slopes[0], slopes[-1]
+    match node.op:
+        case "add" | "sub" | "neg":
+            return apply(node.op, *slopes)
+        case "mul":
+            return da * b + a * db
+        case "div":
+            return (da - node * db) / b
+        case "pow":
+            by_exponent = apply("where", a, node * apply("log", a), 0) * db
+            return b * apply("pow", a, b - 1) * da + by_exponent
+        case "exp":
+            return node * da
+        case "log":
+            return da / a
+        case "sqrt":
+            return da / (2 * node)
+        case "sin":
+            return apply("cos", a) * da
+        case "cos":
+            return -apply("sin", a) * da
+        case "abs":
+            return apply("where", apply("lt", a, 0), -da, da)
+        case "entropy":
+            return -(apply("log", a) + 1) * da
+        case "min":
+            return apply("where", apply("le", a, b), da, db)
+        case "max":
+            return apply("where", apply("le", b, a), da, db)
+    return apply("where", a, slopes[1], db)

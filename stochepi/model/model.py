@@ -1,0 +1,166 @@
+"""The model as a user writes it."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Iterable, Mapping, Sequence
+from types import MappingProxyType
+from typing import Any
+
+import stochepi._checks as checks
+from stochepi._checks import shown
+from stochepi.errors import InputError
+from stochepi.model.moves import Pulse, Transition
+from stochepi.model.system import System
+
+RESERVED = ("t", "time", "replicate")
+
+
+class Model:
+    """A compartmental model that every engine can run. It does not change once made.
+
+    compartments: their names, in the order of the result's columns.
+    transitions: name -> (move, rate), such as `"recovery": ("I -> R", "gamma * I")`. The rate is
+        the total of events per unit time: "gamma * I", not the per-person "gamma".
+    parameters: name -> a number, an expression, or a pandas Series indexed by time whose values
+        each hold until the next.
+    pulses: name -> `Pulse`. Pulses at one instant fire in this order.
+    time_unit: the word on the time axis of plots.
+    """
+
+    def __init__(
+        self,
+        compartments: Sequence[str],
+        transitions: Mapping[str, tuple[str, str | float] | Transition],
+        parameters: Mapping[str, Any] | None = None,
+        pulses: Mapping[str, Pulse] | None = None,
+        *,
+        time_unit: str = "days",
+    ) -> None:
+        if isinstance(compartments, str | set) or not isinstance(compartments, Iterable):
+            raise InputError(
+                f'compartments is {shown(compartments)}. Give a list, such as ["S", "I", "R"].'
+            )
+        self._compartments = tuple(_name("compartments", name) for name in compartments)
+        if not self._compartments:
+            raise InputError("compartments is empty. Name at least one.")
+        self._transitions = {k: _transition(k, v) for k, v in _named("transitions", transitions)}
+        self._parameters = {k: _parameter(k, v) for k, v in _named("parameters", parameters)}
+        self._pulses = {k: _pulse(k, v) for k, v in _named("pulses", pulses)}
+        if not isinstance(time_unit, str):
+            raise InputError(f'time_unit is {shown(time_unit)}. Give a word, such as "days".')
+        self._time_unit = time_unit
+        _distinct("compartments and parameters", [*self._compartments, *self._parameters])
+        _distinct("transitions and pulses", [*self._transitions, *self._pulses])
+        self._system = System(self._compartments, self._transitions, self._parameters, self._pulses)
+
+    @property
+    def compartments(self) -> tuple[str, ...]:
+        return self._compartments
+
+    @property
+    def transitions(self) -> Mapping[str, Transition]:
+        return MappingProxyType(self._transitions)
+
+    @property
+    def parameters(self) -> Mapping[str, Any]:
+        """The parameters, read-only. `with_parameters` gives a changed copy of the model."""
+        return MappingProxyType(self._parameters)
+
+    @property
+    def pulses(self) -> Mapping[str, Pulse]:
+        return MappingProxyType(self._pulses)
+
+    @property
+    def time_unit(self) -> str:
+        return self._time_unit
+
+    def with_parameters(self, /, **values: Any) -> Model:
+        """Return a copy in which the named parameters have new values, of any kind."""
+        for name in values:
+            checks.known_name("with_parameters", name, self._parameters, "parameter")
+        return Model(**{**self.__getstate__(), "parameters": {**self._parameters, **values}})
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {
+            "compartments": self._compartments,
+            "transitions": self._transitions,
+            "parameters": self._parameters,
+            "pulses": self._pulses,
+            "time_unit": self._time_unit,
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        Model.__init__(self, **state)
+
+    def __repr__(self) -> str:
+        from stochepi.model.display import as_text
+
+        return as_text(self)
+
+    def _repr_latex_(self) -> str:
+        from stochepi.model.display import as_latex
+
+        return as_latex(self)
+
+
+def system_of(model: Model) -> System:
+    """The model in the form that engines and theory work on."""
+    if not isinstance(model, Model):
+        raise InputError(f"model is {shown(model)}. Give a stochepi.Model.")
+    return model._system
+
+
+def _name(field: str, name: object) -> str:
+    if not isinstance(name, str) or not name.isidentifier():
+        raise InputError(
+            f"{field}: {shown(name)} is not a valid name. "
+            "Use letters, digits and underscores, and do not start with a digit."
+        )
+    if name in RESERVED:
+        raise InputError(f"{field}: the name {name!r} is reserved. Use another, such as '{name}_'.")
+    return str(name)
+
+
+def _named(field: str, items: Mapping[str, Any] | None) -> list[tuple[str, Any]]:
+    if items is not None and not isinstance(items, Mapping):
+        raise InputError(f"{field} is {shown(items)}. Give a dict with a name for each entry.")
+    return [(_name(field, name), value) for name, value in (items or {}).items()]
+
+
+def _distinct(field: str, names: list[str]) -> None:
+    for position, name in enumerate(names):
+        if name in names[:position]:
+            raise InputError(f"{name!r} appears twice among the {field}. Rename one of them.")
+
+
+def _transition(name: str, value: Any) -> Transition:
+    if isinstance(value, Transition):
+        return value
+    if not isinstance(value, tuple | list) or len(value) != 2:
+        raise InputError(
+            f"transition {name!r} is {shown(value)}. "
+            'Give a (move, rate) pair, such as ("I -> R", "gamma * I").'
+        )
+    return Transition(*value)
+
+
+def _pulse(name: str, value: Any) -> Pulse:
+    if not isinstance(value, Pulse):
+        raise InputError(f"pulse {name!r} is {shown(value)}. Give a stochepi.Pulse.")
+    return value
+
+
+def _parameter(name: str, value: Any) -> Any:
+    if isinstance(value, str):
+        return value
+    if checks.is_number(value):
+        return checks.number(f"parameter {name!r}", value)
+    pandas = sys.modules.get("pandas")  # whoever holds a Series has imported it
+    if pandas is None or not isinstance(value, pandas.Series):
+        raise InputError(
+            f"parameter {name!r} is {shown(value)}. "
+            "Give a number, an expression or a pandas Series indexed by time."
+        )
+    times = checks.increasing(f"the times of parameter {name!r}", value.index)
+    return pandas.Series(checks.number_list(f"parameter {name!r}", value), index=times)

@@ -1,0 +1,181 @@
+"""Expression trees. Equal expressions are one object, so shared parts are computed once."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import reduce
+from typing import Any, TypeVar
+from weakref import WeakValueDictionary
+
+import numpy as np
+
+T = TypeVar("T")
+
+
+def _entropy(x: Any) -> Any:
+    return np.where(x == 0, 0.0, -x * np.log(x))
+
+
+# Truth is a number: a comparison gives 1.0 or 0.0.
+OPERATIONS: dict[str, Callable[..., Any]] = {
+    "add": np.add,
+    "sub": np.subtract,
+    "mul": np.multiply,
+    "div": np.divide,
+    "pow": np.power,
+    "neg": np.negative,
+    "exp": np.exp,
+    "log": np.log,
+    "sqrt": np.sqrt,
+    "sin": np.sin,
+    "cos": np.cos,
+    "abs": np.abs,
+    "floor": np.floor,
+    "min": np.minimum,
+    "max": np.maximum,
+    "entropy": _entropy,
+    "lt": lambda a, b: np.less(a, b) * 1.0,
+    "le": lambda a, b: np.less_equal(a, b) * 1.0,
+    "eq": lambda a, b: np.equal(a, b) * 1.0,
+    "ne": lambda a, b: np.not_equal(a, b) * 1.0,
+    "where": lambda condition, a, b: np.where(condition != 0, a, b),
+}
+COMPARISONS = frozenset({"lt", "le", "eq", "ne"})
+
+
+class Node:
+    """A number, a name, or an operation on nodes. Build with `constant`, `symbol` and `apply`."""
+
+    __slots__ = ("__weakref__", "args", "names", "op", "value")
+
+    def __init__(self, op: str, args: tuple[Node, ...], value: Any) -> None:
+        self.op = op
+        self.args = args
+        self.value = value
+        own = [value] if op == "symbol" else []
+        self.names: frozenset[str] = frozenset(own).union(*(arg.names for arg in args))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _intern, (self.op, self.args, self.value)
+
+    def __repr__(self) -> str:
+        return f"{self.op}{self.args}" if self.args else str(self.value)
+
+    def __add__(self, other: Node | float) -> Node:
+        return apply("add", self, other)
+
+    def __radd__(self, other: float) -> Node:
+        return apply("add", other, self)
+
+    def __sub__(self, other: Node | float) -> Node:
+        return apply("sub", self, other)
+
+    def __rsub__(self, other: float) -> Node:
+        return apply("sub", other, self)
+
+    def __mul__(self, other: Node | float) -> Node:
+        return apply("mul", self, other)
+
+    def __rmul__(self, other: float) -> Node:
+        return apply("mul", other, self)
+
+    def __truediv__(self, other: Node | float) -> Node:
+        return apply("div", self, other)
+
+    def __rtruediv__(self, other: float) -> Node:
+        return apply("div", other, self)
+
+    def __neg__(self) -> Node:
+        return apply("neg", self)
+
+
+_nodes: WeakValueDictionary[tuple[Any, ...], Node] = WeakValueDictionary()
+_lock = threading.Lock()
+
+
+def _intern(op: str, args: tuple[Node, ...], value: Any) -> Node:
+    key = (op, args, repr(value))
+    with _lock:
+        node = _nodes.get(key)
+        if node is None:
+            node = _nodes[key] = Node(op, args, value)
+        return node
+
+
+def constant(value: float) -> Node:
+    return _intern("constant", (), float(value) + 0.0)
+
+
+def symbol(name: str) -> Node:
+    return _intern("symbol", (), name)
+
+
+ZERO, ONE, TIME = constant(0), constant(1), symbol("t")
+
+
+def apply(op: str, *operands: Node | float) -> Node:
+    """Build an operation, folding constants and the identities of 0 and 1."""
+    args = tuple(x if isinstance(x, Node) else constant(x) for x in operands)
+    first, last = args[0], args[-1]
+    if all(arg.op == "constant" for arg in args):
+        with np.errstate(all="ignore"):
+            return constant(OPERATIONS[op](*(np.float64(arg.value) for arg in args)))
+    if op == "where" and (first.op == "constant" or args[1] is last):
+        return last if first is ZERO else args[1]
+    if (op in ("add", "sub") and last is ZERO) or (op in ("mul", "div", "pow") and last is ONE):
+        return first
+    if (op == "add" and first is ZERO) or (op == "mul" and first is ONE):
+        return last
+    if (op == "mul" and ZERO in args) or (op == "div" and first is ZERO):
+        return ZERO
+    if op in ("min", "max") and first is last:
+        return first
+    return _intern(op, args, None)
+
+
+def total(nodes: Iterable[Node]) -> Node:
+    return reduce(Node.__add__, nodes, ZERO)
+
+
+def walk(roots: Iterable[Node]) -> list[Node]:
+    """List every distinct node under `roots`, operands first. Long sums need no recursion."""
+    order: dict[Node, None] = {}
+    stack = [(root, False) for root in reversed(list(roots))]
+    while stack:
+        node, expanded = stack.pop()
+        if expanded:
+            order[node] = None
+        elif node not in order:
+            stack.append((node, True))
+            stack.extend((arg, False) for arg in reversed(node.args))
+    return list(order)
+
+
+def fold(roots: Sequence[Node], visit: Callable[[Node, list[T]], T]) -> list[T]:
+    """Compute `visit(node, results of its operands)` bottom-up; return the roots' results."""
+    results: dict[Node, T] = {}
+    for node in walk(roots):
+        results[node] = visit(node, [results[arg] for arg in node.args])
+    return [results[root] for root in roots]
+
+
+def substitute(roots: Sequence[Node], replacements: Mapping[str, Node]) -> list[Node]:
+    def visit(node: Node, args: list[Node]) -> Node:
+        if node.op == "symbol":
+            return replacements.get(node.value, node)
+        return apply(node.op, *args) if args else node
+
+    return fold(roots, visit)
+
+
+def evaluate(roots: Sequence[Node], values: Mapping[str, Any]) -> list[Any]:
+    """Evaluate with NumPy. `values` maps names to numbers or to arrays that broadcast."""
+
+    def visit(node: Node, args: list[Any]) -> Any:
+        if node.op == "symbol":
+            return np.asarray(values[node.value], dtype=float)
+        return OPERATIONS[node.op](*args) if args else np.float64(node.value)
+
+    with np.errstate(all="ignore"):
+        return fold(roots, visit)
