@@ -1,4 +1,4 @@
-"""The rates that act: the written ones, with the rules that keep every count from going negative."""
+"""The rates that act: the written ones, under the rules that keep counts from going negative."""
 
 from collections.abc import Sequence
 from functools import reduce
@@ -61,8 +61,7 @@ def flowing_rates(system: System) -> tuple[list[Node], list[Node]]:
             steps = system.change[:, i].tolist()
             supply = total(step * current[j] for j, step in enumerate(steps) if step > 0)
             demand = total(-steps[j] * rates[j] for j in outflows)
-            short = apply("lt", supply, demand)
-            share = apply("where", short, supply / demand, apply("le", supply, float("inf")))
+            share = apply("where", apply("lt", supply, demand), supply / demand, 1)
             shares[i] = apply("where", occupied[i], 1, share)
     rates = throttled(shares)
     drift = system.drift(rates)
