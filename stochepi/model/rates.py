@@ -33,10 +33,10 @@ def counting_rates(system: System, *, forgiving: bool = True) -> list[Node]:
     return rates
 
 
-def flowing_rates(system: System) -> tuple[list[Node], list[Node]]:
+def flowing_rates(system: System, *, forgiving: bool = True) -> tuple[list[Node], list[Node]]:
     """Rates and drift of the ODE. An empty compartment lets out no more than comes in."""
     occupied = [apply("lt", 0, x) for x in system.symbols()]
-    rates = _forgive(system.rates, _SOLVER_ERROR)
+    rates = _forgive(system.rates, _SOLVER_ERROR) if forgiving else list(system.rates)
     # Outflows that would go on at zero, such as so many doses a day.
     draining: dict[int, list[int]] = {}
     for j, i in zip(*np.nonzero(system.needs), strict=True):
