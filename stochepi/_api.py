@@ -1,5 +1,20 @@
 """The names that `stochepi` exports. Once released, each must keep working."""
 
+from stochepi.control.banks import Bank, Candidates, Grid, Tandem
+from stochepi.control.evaluation import Sampled
+from stochepi.control.moving_banks import (
+    ConvergingBank,
+    MovingGrid,
+    Refinement,
+    ScaledBank,
+    SignSearch,
+    SpacedBank,
+)
+from stochepi.control.observation import Observation
+from stochepi.control.standings import Standings
+from stochepi.control.supervisor import Supervisor
+from stochepi.engines.environment import Fluctuation
+from stochepi.engines.plant import Plant
 from stochepi.errors import (
     InputError,
     RateError,
@@ -9,14 +24,35 @@ from stochepi.errors import (
 )
 from stochepi.model.model import Model
 from stochepi.model.moves import Pulse, Transition
+from stochepi.results.result import Result
+from stochepi.scenario import Scenario, simulate
 
 __all__ = [
+    "Bank",
+    "Candidates",
+    "ConvergingBank",
+    "Fluctuation",
+    "Grid",
     "InputError",
     "Model",
+    "MovingGrid",
+    "Observation",
+    "Plant",
     "Pulse",
     "RateError",
+    "Refinement",
+    "Result",
+    "Sampled",
+    "ScaledBank",
+    "Scenario",
+    "SignSearch",
     "SimulationError",
+    "SpacedBank",
+    "Standings",
     "StochepiError",
     "StochepiWarning",
+    "Supervisor",
+    "Tandem",
     "Transition",
+    "simulate",
 ]

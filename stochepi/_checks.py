@@ -1,16 +1,18 @@
 """Checks of single arguments. Each message names the field, the value and the remedy."""
 
+import dataclasses
 import difflib
 import math
 import numbers
-from collections.abc import Collection, Iterable
-from typing import Any
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from stochepi.errors import InputError
 
+T = TypeVar("T")
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Mask = NDArray[np.bool_]
@@ -127,3 +129,27 @@ def name_list(field: str, values: Any) -> tuple[str, ...]:
     if not all(isinstance(name, str) for name in names):
         raise InputError(f"{field} is {shown(values)}. Give a list of names.")
     return names
+
+
+def interval(field: str, value: Any) -> tuple[float, float]:
+    """Return a (lower, upper) pair; either end may be infinite."""
+    pair = tuple(value) if isinstance(value, tuple | list) else ()
+    if len(pair) != 2 or not all(map(is_number, pair)) or not pair[0] <= pair[1]:
+        raise InputError(f"{field} is {shown(value)}. Give (lower, upper), the lower first.")
+    return float(pair[0]), float(pair[1])
+
+
+def mapping(field: str, value: Any, example: str) -> dict[str, Any]:
+    """Return a copy of a mapping whose keys are names."""
+    if not isinstance(value, Mapping) or not all(isinstance(key, str) for key in value):
+        raise InputError(f"{field} is {shown(value)}. Give a dict, such as {example}.")
+    return dict(value)
+
+
+def replaced(original: T, changes: Mapping[str, Any]) -> T:
+    """`dataclasses.replace`, with the nearest match for a misspelt field."""
+    instance: Any = original
+    names = [field.name for field in dataclasses.fields(instance)]
+    for name in changes:
+        known_name(f"{type(original).__name__}.replace", name, names, "setting")
+    return dataclasses.replace(instance, **changes)

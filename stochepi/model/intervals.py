@@ -40,6 +40,24 @@ def enclose(roots: Sequence[Node]) -> list[Bounds]:
     return fold(roots, visit)
 
 
+def magnitudes(roots: Sequence[Node]) -> list[Node]:
+    """Bound each root's absolute value over the window, with as little arithmetic as will do."""
+    nodes = walk(roots)
+    bounds = dict(zip(nodes, enclose(nodes), strict=True))
+
+    def visit(node: Node, sizes: list[Node]) -> Node:
+        timed = ["t" in arg.names for arg in node.args]
+        if "t" not in node.names:
+            return apply("abs", node)
+        if node.op == "mul" or (node.op == "div" and not timed[1]):
+            return apply(node.op, *sizes)
+        if node.op == "where" and not timed[0]:
+            return apply("where", node.args[0], *sizes[1:])
+        return apply("max", -bounds[node][0], bounds[node][1])
+
+    return fold(roots, visit)
+
+
 def _hull(*corners: Node) -> Bounds:
     distinct = list(dict.fromkeys(corners))
     return (

@@ -8,7 +8,7 @@ from typing import NoReturn
 
 from stochepi._checks import shown, suggestion
 from stochepi.errors import InputError
-from stochepi.model.nodes import TIME, Node, apply, constant, symbol
+from stochepi.model.nodes import COMPARISONS, TIME, Node, apply, constant, symbol
 
 MAX_LENGTH = 10_000
 MAX_NESTING = 50
@@ -193,4 +193,4 @@ class _Parser:
 
 
 def _truth(node: Node) -> Node:
-    return apply("ne", node, 0)
+    return node if node.op in COMPARISONS else apply("ne", node, 0)

@@ -1,0 +1,1 @@
+"""Who sets the gains. No controller knows a particular engine or model."""

@@ -1,0 +1,105 @@
+"""The evaluator: every candidate of every replicate, scored in one compiled call."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass
+
+import numpy as np
+
+import stochepi._checks as checks
+from stochepi._checks import Floats, Ints, Mask
+from stochepi.control.forecast import Forecaster
+from stochepi.control.standings import pick
+from stochepi.engines.streams import Streams, Words, child_words
+from stochepi.errors import InputError
+
+
+@dataclass(frozen=True)
+class Sampled:
+    """Score each candidate by the mean of `runs` random runs, in place of one ODE run.
+
+    method: the engine of those runs. Counting engines round the measured state.
+    common: whether run k uses the same random numbers for every candidate.
+    perturb: whether each run starts from the measured state with the observation's error drawn
+        again, so that the spread of the runs includes the doubt about the state.
+    """
+
+    runs: int
+    _: KW_ONLY
+    method: str = "gillespie"
+    common: bool = True
+    perturb: bool = False
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "runs", checks.whole("Sampled: runs", self.runs))
+        checks.choice("Sampled: method", self.method, ("gillespie", "tau", "ode"))
+        checks.flag("Sampled: common", self.common)
+        if not checks.flag("Sampled: perturb", self.perturb) and self.method == "ode":
+            raise InputError('Sampled: with method="ode" all runs are alike. Add perturb=True.')
+
+
+class Scoreboard:
+    """The candidates' own states and scores: arrays over (replicate, candidate, run).
+
+    `spread(state)` turns a state into one start per run. `streams` seeds random runs.
+    """
+
+    def __init__(
+        self,
+        forecaster: Forecaster,
+        state: Floats,
+        size: int,
+        *,
+        spread: Callable[[Floats], Floats] = lambda state: state[:, None],
+        streams: Streams | None = None,
+        common: bool = True,
+        tick: Callable[[float], None] = lambda time: None,
+    ) -> None:
+        self.forecaster, self.spread, self.streams = forecaster, spread, streams
+        self.common, self.tick = common, tick
+        self.states = np.repeat(spread(state)[:, None], size, axis=1)
+        self.scores = np.zeros(self.states.shape[:3])
+
+    def score(
+        self, candidates: Mapping[str, Floats], active: Ints, since: float, until: float
+    ) -> Floats:
+        """Run the candidates over a window; return their scores, infinite for absent ones."""
+        absent = np.any([np.isnan(values) for values in candidates.values()], axis=0)
+        if absent.any():
+            candidates = {
+                k: np.where(absent, pick(v, active)[:, None], v) for k, v in candidates.items()
+            }
+        values = {name: column[..., None] for name, column in candidates.items()}
+        batch = self.forecaster.begin(
+            since, self.states, values, words=self._words(), tick=self.tick
+        )
+        self.forecaster.run(batch, until)
+        self.states[:] = batch.state.reshape(self.states.shape)
+        self.scores += batch.integrals.reshape(self.scores.shape)
+        return np.where(absent, np.inf, self.scores.mean(axis=2))
+
+    def _words(self) -> Callable[[str], Words] | None:
+        if self.streams is None:
+            return None
+        replicates, size, runs = self.scores.shape
+        # Seeding in two steps keeps a run's draws the same whatever the size of the bank.
+        purposes = ["events", *(f"pulse {p.name}" for p in self.forecaster.system.impulses)]
+        parents = child_words(self.streams, len(purposes))
+
+        def words(purpose: str) -> Words:
+            parent = Streams(parents[:, purposes.index(purpose)].copy())
+            seeded = child_words(parent, runs if self.common else size * runs)
+            shaped = seeded.reshape(replicates, -1, runs, 4)
+            return np.broadcast_to(shaped, (replicates, size, runs, 4)).reshape(-1, 4).copy()
+
+        return words
+
+    def clear(self, members: Mask) -> None:
+        self.scores[members] = 0
+
+    def resync(self, members: Mask, state: Floats) -> None:
+        self.states[members] = self.spread(state)[members, None]
+
+    def rearrange(self, sources: Ints) -> None:
+        """Make each replicate's slot c a copy of its old slot `sources[:, c]`."""
+        rows = np.arange(len(sources))[:, None]
+        self.states, self.scores = self.states[rows, sources], self.scores[rows, sources]

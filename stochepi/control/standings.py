@@ -1,0 +1,58 @@
+"""What banks and rules are shown at a test."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from stochepi._checks import Floats, Ints, Mask
+
+TIE = 1e-9
+
+
+@dataclass(frozen=True, kw_only=True)
+class Standings:
+    """The position at a test. Arrays have a row per replicate, and a column per candidate if 2-D.
+
+    time: the time of the test.
+    candidates: gain -> its value in each candidate. NaN marks a slot that a replicate lacks.
+    losses: each candidate's score; infinite where it is absent or ruled out.
+    active: the candidate in force. A bank sees it after the decision, a rule before.
+    switched: whether this test changed `active`; a rule sees all False.
+    state: compartment -> its measured count.
+    renewals: how often the bank has been renewed.
+    elapsed, plant_loss: the time, and the plant's loss, since the last renewal.
+    memory: the bank's notes, kept between tests; see `Bank.initial_memory`.
+    """
+
+    time: float
+    candidates: dict[str, Floats]
+    losses: Floats
+    active: Ints
+    switched: Mask
+    state: dict[str, Floats]
+    renewals: Ints
+    elapsed: Floats
+    plant_loss: Floats
+    memory: dict[str, Any]
+
+    @property
+    def gains(self) -> dict[str, Floats]:
+        """The active candidate's value of each gain."""
+        return {name: pick(values, self.active) for name, values in self.candidates.items()}
+
+    @property
+    def best(self) -> Ints:
+        """The least loss: the active candidate if it ties (to 1e-9), or else the first."""
+        return least(self.losses, self.active)
+
+
+def least(losses: Floats, incumbent: Ints) -> Ints:
+    lowest = losses.min(axis=1, keepdims=True)
+    tied = losses <= lowest + TIE * np.abs(lowest)
+    return np.where(pick(tied, incumbent), incumbent, tied.argmax(axis=1))
+
+
+def pick(table: np.ndarray, columns: Ints) -> np.ndarray:
+    """One column of each row."""
+    return table[np.arange(len(columns)), columns]

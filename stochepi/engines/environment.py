@@ -1,0 +1,110 @@
+"""Environmental noise: parameters that wander in time, or differ between replicates."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+import stochepi._checks as checks
+from stochepi._checks import Floats, shown
+from stochepi.engines.clock import Clock, Routine
+from stochepi.engines.plant import Plant
+from stochepi.errors import InputError
+from stochepi.model.moves import rounding
+from stochepi.model.system import System
+
+
+@dataclass(frozen=True)
+class Fluctuation:
+    """A parameter that wanders about the model's value, which is its mean, and stays in `bounds`.
+
+    A stationary Ornstein-Uhlenbeck process with correlation time `timescale` is mapped to a
+    distribution with that mean and standard deviation `sd`: log-normal for one finite bound, beta
+    for two and normal for none. The value is held for `step`, by default `timescale / 10`.
+    """
+
+    _: KW_ONLY
+    sd: float
+    timescale: float
+    bounds: tuple[float, float] = (0.0, math.inf)
+    step: float | None = None
+
+    def __post_init__(self) -> None:
+        checks.number("Fluctuation: sd", self.sd, minimum=0)
+        checks.number("Fluctuation: timescale", self.timescale, above=0)
+        object.__setattr__(self, "bounds", checks.interval("Fluctuation: bounds", self.bounds))
+        if self.step is not None:
+            checks.number("Fluctuation: step", self.step, above=0)
+
+
+def check_environment(system: System, environment: Mapping[str, Any]) -> None:
+    for name, source in environment.items():
+        system.gain("environment", name)
+        if isinstance(source, Fluctuation):
+            _marginal(name, source, system.numbers[name])
+        elif not hasattr(source, "mean") or not (hasattr(source, "ppf") or hasattr(source, "icdf")):
+            raise InputError(
+                f"environment[{name!r}] is {shown(source)}. Give a stochepi.Fluctuation or a "
+                "SciPy distribution, such as scipy.stats.uniform(2, 1)."
+            )
+
+
+def mean_values(environment: Mapping[str, Any]) -> dict[str, float]:
+    """The values that drawn parameters take in the mean field."""
+    return {
+        name: checks.number(f"The mean of environment[{name!r}]", float(source.mean()))
+        for name, source in environment.items()
+        if not isinstance(source, Fluctuation)
+    }
+
+
+def vary(clock: Clock, plant: Plant, name: str, source: Any, times: Floats) -> Routine:
+    """The SimPy process that drives one parameter, and logs it at the output `times`."""
+    streams, members = plant.random(f"environment {name}"), np.arange(len(plant))
+
+    def hold(values: Floats, since: float, until: float) -> None:
+        plant._arrived().set_input(name, plant._column(f"environment[{name!r}]", values))
+        span = np.searchsorted(times, [since - rounding(since), until - rounding(until)])
+        for time in times[slice(*span)]:
+            plant._append(f"environment {name}", members, {name: values}, time)
+
+    start = float(times[0])
+    if not isinstance(source, Fluctuation):
+        quantile = source.ppf if hasattr(source, "ppf") else source.icdf
+        hold(quantile(streams.uniform()), start, 1e300)
+        return
+    marginal = _marginal(name, source, plant._system.numbers[name])
+    step = source.step or source.timescale / 10
+    memory = math.exp(-step / source.timescale)
+    level, steps = streams.normal(), 0
+    while True:
+        hold(marginal(level), start + steps * step, start + (steps + 1) * step)
+        steps += 1
+        yield clock.at(start + steps * step)
+        level = memory * level + math.sqrt(1 - memory**2) * streams.normal()
+
+
+def _marginal(name: str, source: Fluctuation, mean: float) -> Callable[[Floats], Floats]:
+    """The map from a standard normal to the parameter's distribution."""
+    (low, high), sd = source.bounds, source.sd
+    if not low < mean < high:
+        raise InputError(
+            f"environment[{name!r}]: the model's value {mean:g} is not strictly inside the bounds "
+            f"({low:g}, {high:g}). Change the value or the bounds."
+        )
+    if sd == 0 or (math.isinf(low) and math.isinf(high)):
+        return lambda z: mean + sd * z
+    if math.isinf(low) or math.isinf(high):
+        edge = high if math.isinf(low) else low
+        spread = math.sqrt(math.log1p((sd / (mean - edge)) ** 2))
+        return lambda z: edge + (mean - edge) * np.exp(spread * z - spread**2 / 2)
+    largest = math.sqrt((mean - low) * (high - mean))
+    checks.number(f"environment[{name!r}]: within its bounds, sd", sd, below=largest)
+    from scipy.special import betaincinv, ndtr
+
+    share, weight = (mean - low) / (high - low), (largest / sd) ** 2 - 1
+    grid = np.linspace(-8, 8, 4001)
+    table = low + (high - low) * betaincinv(share * weight, (1 - share) * weight, ndtr(grid))
+    return lambda z: np.interp(z, grid, table)

@@ -1,0 +1,160 @@
+"""Compiling with Numba, and the disk cache. A missing, read-only or damaged cache only costs time."""
+
+import hashlib
+import os
+import sys
+import tempfile
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import binding, ir
+from numba import types
+from numba.extending import intrinsic
+
+from stochepi._checks import Floats
+from stochepi.engines.kernels.lanes import Lanes
+from stochepi.model.nodes import Node, walk
+
+_lock = threading.RLock()
+_bodies: dict[str, tuple[Callable[[Lanes], None], int, int]] = {}
+_generated: dict[str, Any] = {}
+
+helper = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
+
+
+def driver(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a hand-written loop on first use, for the argument types of that use."""
+    compiled: list[Any] = []
+
+    def run(*args: Any) -> Any:
+        with _lock:
+            if not compiled:
+                signature = tuple(map(numba.typeof, args))
+                options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+                compiled.append(
+                    _cached(function, lambda cache: numba.njit(signature, cache=cache, **options))
+                )
+        return compiled[0](*args)
+
+    return run
+
+
+def generate(body: Callable[[Lanes], None], structure: object, width: int, stride: int) -> Any:
+    """Compile `body` as a C function `(work, argument) -> int`, once for each `structure`.
+
+    `structure` must print differently whenever `body` would emit different code. Parameter values
+    are rows of `work`, never part of it, so a new value needs no compiling.
+    """
+    name = "kernel_" + hashlib.sha256(repr((structure, width, stride)).encode()).hexdigest()[:24]
+    with _lock:
+        if name not in _generated:
+
+            def kernel(work: Any, argument: int) -> int:
+                return _emit(name, work, argument)
+
+            kernel.__qualname__ = name  # gives each kernel cache files of its own
+            _bodies[name] = (body, width, stride)
+            signature = types.int64(types.CPointer(types.float64), types.int64)
+            _generated[name] = _cached(kernel, lambda cache: numba.cfunc(signature, cache=cache))
+            del _bodies[name]
+        return _generated[name]
+
+
+def structure_of(roots: Sequence[Node], names: Sequence[str]) -> object:
+    """The trees with positions in place of names: all that generated code may depend on."""
+    index = {node: position for position, node in enumerate(walk(roots))}
+    rows = {name: position for position, name in enumerate(names)}
+    steps = [
+        (node.op, rows.get(node.value, node.value), [index[arg] for arg in node.args])
+        for node in index
+    ]
+    return steps, [index[root] for root in roots], len(names)
+
+
+def workspace(rows: int, stride: int) -> Floats:
+    """A zeroed (rows, stride) array on a cache-line boundary, as vector loads like it."""
+    memory = np.zeros(rows * stride + 8)
+    offset = -memory.ctypes.data % 64 // 8
+    return memory[offset : offset + rows * stride].reshape(rows, stride)
+
+
+@intrinsic(prefer_literal=True)
+def _emit(typing_context: Any, name: Any, work: Any, argument: Any) -> Any:
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        body, width, stride = _bodies[name.literal_value]
+        lanes = Lanes(builder, args[1], args[2], width, stride)
+        body(lanes)
+        return lanes.result.get().value
+
+    return types.int64(name, work, argument), codegen
+
+
+@intrinsic
+def call(typing_context: Any, address: Any, work: Any, argument: Any) -> Any:
+    """Call a generated kernel by address, so that one compiled driver serves every model."""
+
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        function = ir.FunctionType(ir.IntType(64), [args[1].type, ir.IntType(64)])
+        return builder.call(builder.inttoptr(args[0], function.as_pointer()), args[1:])
+
+    return types.int64(types.intp, work, types.int64), codegen
+
+
+@intrinsic
+def pointer(typing_context: Any, array: Any, offset: Any) -> Any:
+    """Point into a contiguous array. Unlike a slice, this costs no reference counting."""
+
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.gep(context.make_array(array)(context, builder, args[0]).data, [args[1]])
+
+    return types.CPointer(array.dtype)(array, types.intp), codegen
+
+
+def _cached(function: Callable[..., Any], compiler: Callable[[bool], Any]) -> Any:
+    folder = _cache_folder()
+    if folder is not None:
+        try:
+            with _numba_cache_in(folder):
+                return compiler(True)(function)
+        except Exception:  # a real compile error is raised again below
+            for damaged in folder.glob(f"*/*.{function.__qualname__}-*"):
+                with suppress(OSError):
+                    damaged.unlink()
+    return compiler(False)(function)
+
+
+@contextmanager
+def _numba_cache_in(folder: Path) -> Iterator[None]:
+    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+    try:
+        yield
+    finally:
+        numba.config.CACHE_DIR = previous
+
+
+@cache
+def _cache_folder() -> Path | None:
+    """A writable folder for this code on this processor, or None.
+
+    Numba notices changes only in the file that holds a function, hence the digest of them all.
+    """
+    target = [binding.get_host_cpu_name(), numba.config.CPU_NAME, numba.config.CPU_FEATURES]
+    digest = hashlib.sha256(repr([target, numba.__version__, sys.version]).encode())
+    try:
+        for source in sorted(Path(__file__).parent.glob("*.py")):
+            digest.update(source.read_bytes())
+        chosen = os.environ.get("STOCHEPI_CACHE_DIR") or numba.config.CACHE_DIR
+        home = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
+        root = Path(chosen) if chosen else Path(home or Path.home() / ".cache") / "stochepi"
+        folder = root / digest.hexdigest()[:16]
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except (OSError, RuntimeError):
+        return None
+    return folder

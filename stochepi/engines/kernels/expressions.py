@@ -1,0 +1,71 @@
+"""Expression trees as kernel code."""
+
+import operator
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from stochepi.engines.kernels import elementary
+from stochepi.engines.kernels.compiler import generate, structure_of
+from stochepi.engines.kernels.lanes import Lanes, Value, where
+from stochepi.model.nodes import Node, symbol
+
+
+def _truth(compare: Callable[[Value, Value], Value]) -> Callable[[Value, Value], Value]:
+    return lambda a, b: where(compare(a, b), 1, 0)
+
+
+_INSTRUCTIONS: dict[str, Callable[..., Value]] = {
+    **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg")},
+    **{name: getattr(elementary, name) for name in ("exp", "log", "sin", "cos", "entropy")},
+    "div": operator.truediv,
+    "pow": lambda a, b: a.intrinsic("pow", b),
+    "sqrt": lambda x: x.intrinsic("sqrt"),
+    "abs": lambda x: x.intrinsic("fabs"),
+    "floor": lambda x: x.intrinsic("floor"),
+    # NaN passes through min and max, as in NumPy, so that a broken rate is reported.
+    "min": lambda a, b: where((a < b) | ~a.equals(a), a, b),
+    "max": lambda a, b: where((a > b) | ~a.equals(a), a, b),
+    "lt": _truth(operator.lt),
+    "le": _truth(operator.le),
+    "eq": _truth(Value.equals),
+    "ne": _truth(lambda a, b: ~a.equals(b)),
+    "where": lambda condition, a, b: where(condition.equals(0), b, a),
+}
+
+
+def emit(
+    lanes: Lanes, roots: Sequence[Node], rows: Mapping[Node, int], known: dict[Node, Value]
+) -> list[Value]:
+    """Emit `roots`. Nodes in `rows` are loaded; those in `known` are reused, and it grows."""
+    pending = list(reversed(roots))
+    while pending:
+        node = pending.pop()
+        if node in known:
+            continue
+        if node in rows:
+            known[node] = lanes[rows[node]]
+        elif node.op == "constant":
+            known[node] = lanes.number(node.value)
+        elif missing := [arg for arg in node.args if arg not in known]:
+            pending += [node, *reversed(missing)]
+        elif node.op == "pow" and node.args[1].value in range(2, 9):
+            known[node] = known[node.args[0]]
+            for _ in range(int(node.args[1].value) - 1):
+                known[node] = known[node] * known[node.args[0]]
+        else:
+            known[node] = _INSTRUCTIONS[node.op](*(known[arg] for arg in node.args))
+    return [known[root] for root in roots]
+
+
+def rows_of(names: Sequence[str], first: int = 0) -> dict[Node, int]:
+    return {symbol(name): row for row, name in enumerate(names, first)}
+
+
+def evaluator(roots: Sequence[Node], names: Sequence[str], width: int = 1) -> Any:
+    """A kernel that reads `names` from the first rows and writes `roots` to the rows after."""
+
+    def body(lanes: Lanes) -> None:
+        for row, value in enumerate(emit(lanes, roots, rows_of(names), {}), len(names)):
+            lanes[row] = value
+
+    return generate(body, ("evaluate", structure_of(roots, names)), width, width)

@@ -1,0 +1,189 @@
+"""A small notation for kernels whose vector lanes are replicates.
+
+Running a kernel's Python body once emits its LLVM instructions. The vectors are explicit, so a
+large model cannot silently fall back to scalar code, and a width of 1 does the same arithmetic.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from llvmlite import ir
+
+_DOUBLE, _WORD, _BIT = ir.DoubleType(), ir.IntType(64), ir.IntType(1)
+
+
+def _operator(on_reals: str, on_words: str = "", *, swap: bool = False) -> Callable[..., Value]:
+    def method(self: Value, other: Value | float) -> Value:
+        pair = [self.value, self.like(other).value][:: -1 if swap else 1]
+        instruction = getattr(self.builder, on_reals if self.is_real else on_words)
+        return Value(self.builder, instruction(*pair))
+
+    return method
+
+
+def _comparison(sign: str) -> Callable[..., Value]:
+    def method(self: Value, other: Value | float) -> Value:
+        compare = self.builder.fcmp_ordered if self.is_real else self.builder.icmp_signed
+        return Value(self.builder, compare(sign, self.value, self.like(other).value))
+
+    return method
+
+
+class Value:
+    """A vector of doubles, 64-bit words or truth values; or one loop counter."""
+
+    def __init__(self, builder: Any, value: Any) -> None:
+        self.builder, self.value = builder, value
+        self.is_real = getattr(value.type, "element", None) == _DOUBLE
+
+    __add__ = __radd__ = _operator("fadd", "add")
+    __mul__ = __rmul__ = _operator("fmul", "mul")
+    __sub__, __rsub__ = _operator("fsub", "sub"), _operator("fsub", "sub", swap=True)
+    __truediv__, __rtruediv__ = _operator("fdiv"), _operator("fdiv", swap=True)
+    __and__, __or__, __xor__ = _operator("", "and_"), _operator("", "or_"), _operator("", "xor")
+    __lshift__, __rshift__ = _operator("", "shl"), _operator("", "lshr")
+    __lt__, __le__, __gt__, __ge__ = map(_comparison, ("<", "<=", ">", ">="))
+    equals = _comparison("==")
+
+    def __neg__(self) -> Value:
+        return Value(self.builder, self.builder.fneg(self.value))
+
+    def __invert__(self) -> Value:
+        return self ^ 1
+
+    def __bool__(self) -> bool:
+        raise TypeError("A lane's value is not known while its kernel is written; use where().")
+
+    def like(self, other: Value | float) -> Value:
+        """Make a number into a constant of this value's type."""
+        if isinstance(other, Value):
+            return other
+        kind, number = self.value.type, float(other) if self.is_real else int(other)
+        lanes = [number] * kind.count if isinstance(kind, ir.VectorType) else number
+        return Value(self.builder, ir.Constant(kind, lanes))
+
+    def bits(self) -> Value:
+        """The same bits read the other way: doubles as words, or words as doubles."""
+        kind = ir.VectorType(_WORD if self.is_real else _DOUBLE, self.value.type.count)
+        return Value(self.builder, self.builder.bitcast(self.value, kind))
+
+    def intrinsic(self, name: str, *others: Value | float) -> Value:
+        """Apply one of LLVM's own functions of doubles, such as sqrt or fmuladd."""
+        kind = self.value.type
+        args = [self.value, *(self.like(other).value for other in others)]
+        return Value(self.builder, self._call(f"llvm.{name}.v{kind.count}f64", kind, args))
+
+    def count(self) -> Value:
+        """How many lanes are true, as a counter."""
+        kind = ir.IntType(self.value.type.count)
+        packed = self.builder.zext(self.builder.bitcast(self.value, kind), _WORD)
+        return Value(self.builder, self._call("llvm.ctpop.i64", _WORD, [packed]))
+
+    def _call(self, name: str, kind: Any, args: list[Any]) -> Any:
+        module = self.builder.module
+        function = module.globals.get(name) or ir.Function(
+            module, ir.FunctionType(kind, [kind] * len(args)), name
+        )
+        return self.builder.call(function, args)
+
+
+def where(mask: Value, yes: Value | float, no: Value | float) -> Value:
+    zeros = ir.Constant(ir.VectorType(_DOUBLE, mask.value.type.count), None)
+    typed = next((x for x in (yes, no) if isinstance(x, Value)), Value(mask.builder, zeros))
+    chosen = mask.builder.select(mask.value, typed.like(yes).value, typed.like(no).value)
+    return Value(mask.builder, chosen)
+
+
+def lesser(a: Value, b: Value | float) -> Value:
+    """The minimum, or `b` if either is NaN."""
+    return where(a < b, a, b)
+
+
+def greater(a: Value, b: Value | float) -> Value:
+    """The maximum, or `b` if either is NaN."""
+    return where(a > b, a, b)
+
+
+def multiply_add(a: Value, b: Value | float, c: Value | float) -> Value:
+    return a.intrinsic("fmuladd", b, c)
+
+
+class Variable:
+    """A value that changes inside a loop."""
+
+    def __init__(self, first: Value) -> None:
+        self.builder = first.builder
+        with self.builder.goto_entry_block():
+            self.slot = self.builder.alloca(first.value.type)
+        self.set(first)
+
+    def get(self) -> Value:
+        return Value(self.builder, self.builder.load(self.slot))
+
+    def set(self, value: Value) -> None:
+        self.builder.store(value.value, self.slot)
+
+
+class Lanes:
+    """The kernel being written. `lanes[row]` is `width` neighbours in a row of the work array."""
+
+    def __init__(self, builder: Any, work: Any, argument: Any, width: int, stride: int) -> None:
+        self.builder, self.work, self.width, self.stride = builder, work, width, stride
+        self.argument = Value(builder, argument)
+        self.offset = self.counter(0)
+        self.result = Variable(self.counter(0))
+        self._vector = ir.VectorType(_DOUBLE, width)
+
+    def counter(self, number: Value | int) -> Value:
+        return self.argument.like(number)
+
+    def number(self, number: float) -> Value:
+        return Value(self.builder, ir.Constant(self._vector, [float(number)] * self.width))
+
+    def _address(self, row: Value | int) -> Any:
+        position = self.counter(row) * self.stride + self.offset
+        first = self.builder.gep(self.work, [position.value], inbounds=True)
+        return self.builder.bitcast(first, self._vector.as_pointer())
+
+    def __getitem__(self, row: Value | int) -> Value:
+        return Value(self.builder, self.builder.load(self._address(row), align=8))
+
+    def __setitem__(self, row: Value | int, value: Value) -> None:
+        self.builder.store(value.value, self._address(row), align=8)
+
+    @contextmanager
+    def loop(self) -> Iterator[Callable[[Value], None]]:
+        """Repeat the block. It receives `leave_if(condition)`, its only way out."""
+        top, after = self.builder.append_basic_block(), self.builder.append_basic_block()
+
+        def leave_if(condition: Value) -> None:
+            onward = self.builder.append_basic_block()
+            self.builder.cbranch(condition.value, after, onward)
+            self.builder.position_at_end(onward)
+
+        self.builder.branch(top)
+        self.builder.position_at_end(top)
+        yield leave_if
+        self.builder.branch(top)
+        self.builder.position_at_end(after)
+
+    @contextmanager
+    def range(self, stop: Value | int, step: int = 1) -> Iterator[Value]:
+        index = Variable(self.counter(0))
+        with self.loop() as leave_if:
+            leave_if(index.get() >= stop)
+            yield index.get()
+            index.set(index.get() + step)
+
+    @contextmanager
+    def each_vector(self, lanes: Value) -> Iterator[None]:
+        """Run the block on each vector of the first `lanes` lanes."""
+        if self.width == self.stride:
+            yield
+            return
+        with self.range(lanes, self.width) as self.offset:
+            yield
+        self.offset = self.counter(0)

@@ -1,0 +1,182 @@
+"""Dormand and Prince's eighth-order method across lanes, each lane with its own step size."""
+
+import math
+from collections.abc import Sequence
+from functools import cache, reduce
+
+import numpy as np
+
+from stochepi._checks import Floats, Ints
+from stochepi.engines.kernels.compiler import (
+    call,
+    driver,
+    generate,
+    pointer,
+    structure_of,
+    workspace,
+)
+from stochepi.engines.kernels.expressions import emit, rows_of
+from stochepi.engines.kernels.lanes import Lanes, Value, Variable, greater, lesser, where
+from stochepi.engines.kernels.lanes import multiply_add as fused
+from stochepi.model.nodes import TIME, Node
+
+# The engine's own fields, which come first in a replicate's record.
+CLOCK, STOP, STEP, TOLERANCE = range(4)
+STATUS = 4
+EFFORT = 5  # steps taken in this advance, less an allowance for each stop
+FIELDS = 6
+
+RUNNING, FAULTY, STIFF = 0.0, 1.0, 2.0
+WIDTH = 16
+NEGLIGIBLE = 1e-24  # the absolute tolerance: all larger values get the relative one
+MAX_EFFORT = 20_000
+_STAGES = 12
+
+
+@cache
+def _tableau() -> Floats:
+    """The stage matrix, the stage times, the weights and the two error estimators, flat."""
+    from scipy.integrate import DOP853
+
+    parts = DOP853.A.ravel(), DOP853.C, DOP853.B, DOP853.E5[:_STAGES], DOP853.E3[:_STAGES]
+    return np.concatenate(parts)
+
+
+class StepKernel:
+    """The integrator for one model structure.
+
+    `slopes` are the derivatives of the rows after FIELDS, of which the first `compartments`
+    feed back. `rates` are watched for negative and non-finite values.
+    """
+
+    def __init__(
+        self, names: Sequence[str], compartments: int, slopes: Sequence[Node], rates: Sequence[Node]
+    ) -> None:
+        self.slopes, self.rates = slopes, rates
+        self.rows = rows_of(names, FIELDS)
+        self.symbols = list(self.rows)[:compartments]
+        self.table = FIELDS + len(names)
+        self.stages = self.table + _STAGES * (_STAGES + 4)
+        structure = ("steps", structure_of([*slopes, *rates], names), compartments, len(slopes))
+        self.address = int(generate(self._body, structure, WIDTH, WIDTH).address)
+
+    def workspace(self) -> Floats:
+        work = workspace(self.stages + _STAGES * len(self.slopes), WIDTH)
+        work[self.table : self.stages] = _tableau()[:, None]
+        return work
+
+    def _body(self, lanes: Lanes) -> None:
+        """Step until every lane is at its stop, faulty or stiff."""
+        with lanes.loop() as leave_if:
+            clock, stop, wanted = lanes[CLOCK], lanes[STOP], lanes[STEP]
+            step = lesser(stop - clock, wanted)
+            active = Variable(clock < stop)
+            with lanes.loop() as end_stages:
+                # `result` is free to count stages: the driver ignores it.
+                stage = lanes.result.get()
+                sound = self._stage(lanes, stage, clock, step)
+                first = stage.equals(0)
+                with lanes.builder.if_then(first.value):
+                    lanes[STATUS] = where(sound, lanes[STATUS], FAULTY)
+                    active.set(active.get() & lanes[STATUS].equals(RUNNING))
+                done = active.get().count().equals(0)
+                end_stages(done | stage.equals(_STAGES - 1))
+                lanes.result.set(stage + 1)
+            lanes.result.set(lanes.counter(0))
+            leave_if(done)
+            self._conclude(lanes, active.get(), step)
+
+    def _blend(self, lanes: Lanes, row: Value | int, terms: Value | int, size: int) -> list[Value]:
+        """Sum the first `terms` stages with the weights in a row of the tableau."""
+        sums = [Variable(lanes.number(0)) for _ in range(size)]
+        with lanes.range(terms) as j:
+            weight = lanes[j + row * _STAGES + self.table]
+            for i, running in enumerate(sums):
+                slope = lanes[j * len(self.slopes) + (self.stages + i)]
+                running.set(fused(weight, slope, running.get()))
+        return [running.get() for running in sums]
+
+    def _stage(self, lanes: Lanes, stage: Value, clock: Value, step: Value) -> Value:
+        """Store one stage's slopes; return the lanes whose rates are sound there."""
+        known = {TIME: fused(lanes[stage + (self.table + _STAGES**2)], step, clock)}
+        blend = self._blend(lanes, stage, stage, len(self.symbols))
+        for name, slope in zip(self.symbols, blend, strict=True):
+            known[name] = greater(fused(slope, step, lanes[self.rows[name]]), 0)
+        for i, slope in enumerate(emit(lanes, self.slopes, self.rows, known)):
+            lanes[stage * len(self.slopes) + (self.stages + i)] = slope
+        rates = emit(lanes, self.rates, self.rows, known)
+        total = sum(rates, lanes.number(0))
+        return (reduce(lesser, rates, total) >= 0) & (total < math.inf)
+
+    def _conclude(self, lanes: Lanes, active: Value, step: Value) -> None:
+        """Accept or reject the step in each lane, and choose the next."""
+        size, clock, stop = len(self.slopes), lanes[CLOCK], lanes[STOP]
+        slopes, fine, coarse = (self._blend(lanes, _STAGES + k, _STAGES, size) for k in (1, 2, 3))
+        values = [fused(slope, step, lanes[FIELDS + i]) for i, slope in enumerate(slopes)]
+        fifth = third = poison = lanes.number(0)
+        for i, value in enumerate(values):
+            largest = greater(value.intrinsic("fabs"), lanes[FIELDS + i].intrinsic("fabs"))
+            weight = step / fused(largest, lanes[TOLERANCE], NEGLIGIBLE)
+            fifth = fused(fine[i] * weight, fine[i] * weight, fifth)
+            third = fused(coarse[i] * weight, coarse[i] * weight, third)
+            poison = fused(value, 0, poison)
+        error = fifth / (fused(third, 0.01, fifth) + 1e-300).intrinsic("sqrt") + poison
+        # No step meets the tolerance across a jump, so the shortest is taken regardless.
+        shortest = 1e-13 * greater(clock.intrinsic("fabs"), stop - clock)
+        forced = step <= shortest
+        finite = poison.equals(0)
+        accepted = active & finite & ((error <= 1) | forced)
+        for i, value in enumerate(values):
+            value = greater(value, 0) if i < len(self.symbols) else value
+            lanes[FIELDS + i] = where(accepted, value, lanes[FIELDS + i])
+        arrived = step >= stop - clock
+        lanes[CLOCK] = where(accepted, where(arrived, stop, clock + step), clock)
+
+        root = error.intrinsic("sqrt").intrinsic("sqrt").intrinsic("sqrt")
+        proposal = greater(step * lesser(greater(0.85 / root, 0.2), 6), shortest)
+        proposal = where(accepted & arrived, greater(proposal, lanes[STEP]), proposal)
+        lanes[STEP] = where(active, proposal, lanes[STEP])
+        lanes[EFFORT] = lanes[EFFORT] + where(active, 1, 0)
+        status = where(lanes[EFFORT] > MAX_EFFORT, STIFF, RUNNING)
+        lanes[STATUS] = where(active, where(forced & ~finite, FAULTY, status), lanes[STATUS])
+
+
+@driver
+def run_steps(
+    kernel: int,
+    work: Floats,
+    records: Floats,
+    stops: Floats,
+    slots: Ints,
+    out: Floats,
+    first: int,
+    member: int,
+    quota: int,
+) -> int:
+    """Take records through `stops`, from `member` on, for about `quota` steps; return the next."""
+    members, fields = records.shape
+    rows = pointer(work, 0)
+    while member < members and quota > 0:
+        live = min(WIDTH, members - member)
+        for lane in range(WIDTH):
+            record = pointer(records, (member + min(lane, live - 1)) * fields)
+            for field in range(fields):
+                rows[field * WIDTH + lane] = record[field]
+        for k in range(stops.size):
+            for lane in range(WIDTH):
+                rows[STOP * WIDTH + lane] = stops[k]
+                rows[EFFORT * WIDTH + lane] -= 20
+            call(kernel, rows, 0)
+            if slots[k] >= 0:
+                for field in range(out.shape[0]):
+                    for lane in range(live):
+                        value = rows[(FIELDS + field) * WIDTH + lane]
+                        out[field, first + member + lane, slots[k]] = value
+        for lane in range(live):
+            record = pointer(records, (member + lane) * fields)
+            for field in range(fields):
+                record[field] = rows[field * WIDTH + lane]
+            quota -= int(record[EFFORT]) + 20 * stops.size
+            record[EFFORT] = 0
+        member += live
+    return member

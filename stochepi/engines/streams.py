@@ -1,0 +1,119 @@
+"""Random streams: one for each replicate and purpose, so that no draw disturbs another."""
+
+from __future__ import annotations
+
+import zlib
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from stochepi._checks import Floats, Ints, shown
+from stochepi.engines.kernels import samplers
+from stochepi.errors import InputError
+
+Words = NDArray[np.uint64]
+
+
+class Streams:
+    """One SFC64 generator per replicate. Every draw returns an array with a row for each."""
+
+    def __init__(self, words: Words) -> None:
+        self._words = np.ascontiguousarray(words)
+
+    def uniform(self, *shape: int) -> Floats:
+        """Uniform between 0 and 1; `shape` is that of one replicate's draws."""
+        return self._draw(samplers.UNIFORM, np.zeros((len(self._words), *shape)))
+
+    def normal(self, *shape: int) -> Floats:
+        """Standard normal; `shape` is that of one replicate's draws."""
+        return self._draw(samplers.NORMAL, np.zeros((len(self._words), *shape)))
+
+    def poisson(self, mean: ArrayLike) -> Floats:
+        return self._draw(samplers.POISSON, _within("mean", mean, 0, 2.0**53))
+
+    def binomial(self, count: ArrayLike, chance: ArrayLike) -> Floats:
+        """Successes among `count` trials. A fractional trial succeeds that much less often."""
+        count, chance = _within("count", count, 0, 2.0**53), _within("chance", chance, 0, 1)
+        trials = np.floor(count)
+        partial = count > trials
+        successes = self._draw(samplers.BINOMIAL, trials, chance)
+        if partial.any():
+            successes += self._draw(samplers.BINOMIAL, partial, (count - trials) * chance)
+        return successes
+
+    def gamma(self, shape: ArrayLike) -> Floats:
+        """Gamma with scale 1."""
+        return self._draw(samplers.GAMMA, _within("shape", shape, 1e-300, 1e300))
+
+    def _draw(self, kind: int, first: Any, second: Any = 0.0) -> Floats:
+        shape = np.broadcast_shapes(np.shape(first), np.shape(second)) or (len(self._words),)
+        if shape[0] != len(self._words):
+            raise InputError(
+                f"A draw's parameters have shape {shape}. Give a number, or an array with one row "
+                f"for each of the {len(self._words)} replicates."
+            )
+        a, b = (
+            np.array(np.broadcast_to(x, shape), dtype=float, order="C").reshape(shape[0], -1)
+            for x in (first, second)
+        )
+        out = np.empty_like(a)
+        samplers.fill(kind, self._words, a, b, out)
+        return out.reshape(shape)
+
+
+def _within(field: str, values: ArrayLike, low: float, high: float) -> Floats:
+    array = np.asarray(values, dtype=float)
+    for value in array[~((array >= low) & (array <= high))][:1]:
+        raise InputError(f"A draw's {field} is {shown(value)}. Keep it from {low:g} to {high:g}.")
+    return array
+
+
+def purpose_key(purpose: str) -> int:
+    return zlib.crc32(purpose.encode())
+
+
+def seed_words(seed: int, purpose: str, replicates: Ints) -> Words:
+    """States of `SFC64(SeedSequence(seed, spawn_key=(purpose_key(purpose), i)))` for each i.
+
+    NumPy takes longer to seed one generator than a small replicate takes to run, so the last
+    rounds of its hash, the only ones that see i, are done here on whole arrays.
+    """
+    pool = np.random.SeedSequence(seed, spawn_key=(purpose_key(purpose),)).pool
+    rounds_done = 4 * (max(4, -(-seed.bit_length() // 32)) + 1)
+    index = _scramble(replicates.astype(np.uint32), 0x43B0D7E5, 0x931E8875, rounds_done, 4)
+    mixed = np.uint32(0xCA01F9DD) * pool[:, None] - np.uint32(0x4973F715) * index
+    mixed ^= mixed >> np.uint32(16)
+    halves = _scramble(mixed[[0, 1, 2, 3, 0, 1]], 0x8B51F9DD, 0x58F38DED, 0, 6).astype(np.uint64)
+    return _started(halves[0::2] | (halves[1::2] << np.uint64(32)))
+
+
+def child_words(parent: Streams, count: int) -> Words:
+    """Seed `count` fresh generators from each of the parent's: shape (replicates, count, 4)."""
+    seeds = (parent.uniform(count, 3) * 2.0**64).astype(np.uint64)
+    return _started(seeds.reshape(-1, 3).T).reshape(-1, count, 4)
+
+
+def _scramble(values: Any, first: int, factor: int, skip: int, rows: int) -> Any:
+    keys = [[first * pow(factor, skip + k, 2**32) % 2**32] for k in range(rows + 1)]
+    column = np.array(keys, dtype=np.uint32)
+    hashed = (values ^ column[:-1]) * column[1:]
+    return hashed ^ (hashed >> np.uint32(16))
+
+
+def _started(seeds: Words) -> Words:
+    state = [*seeds, np.ones_like(seeds[0])]
+    for _ in range(12):
+        _, state = _step(*state)
+    return np.stack(state, axis=1)
+
+
+def first_uniform(words: Words) -> tuple[Floats, Words]:
+    """One draw from each generator and their new states, with nothing to compile."""
+    word, state = _step(*words.T)
+    return ((word >> 12) + 0.5) * 2.0**-52, np.stack(state, axis=1)
+
+
+def _step(a: Any, b: Any, c: Any, counter: Any) -> tuple[Any, list[Any]]:
+    word = a + b + counter
+    return word, [b ^ (b >> 11), c + (c << 3), ((c << 24) | (c >> 40)) + word, counter + 1]

@@ -1,0 +1,161 @@
+"""What a simulation returns."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+import stochepi._checks as checks
+from stochepi._checks import Floats, Ints
+from stochepi.errors import InputError
+from stochepi.model.model import Model
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from stochepi.scenario import Scenario
+
+_NO_SWITCHES = {
+    "replicate": "int64",
+    "time": "float64",
+    "old_candidate": "int64",
+    "new_candidate": "int64",
+    "old_loss": "float64",
+    "new_loss": "float64",
+}
+
+
+class Result:
+    """An ensemble's tables, each sorted by replicate and then time, and the scenario behind them.
+
+    `tables` holds them all by name, including any that your own processes logged.
+    """
+
+    def __init__(self, scenario: Scenario, tables: Mapping[str, pd.DataFrame]) -> None:
+        self.scenario, self.tables = scenario, tables
+
+    @property
+    def model(self) -> Model:
+        return self.scenario.model
+
+    @property
+    def times(self) -> Floats:
+        return self.scenario.times
+
+    @property
+    def seed(self) -> int:
+        """The seed that repeats this result, whether it was given or drawn."""
+        assert self.scenario.seed is not None
+        return self.scenario.seed
+
+    @property
+    def states(self) -> pd.DataFrame:
+        """replicate, time, and a column per compartment."""
+        return self.tables["states"]
+
+    @property
+    def flows(self) -> pd.DataFrame:
+        """replicate, time, and the count so far of each transition and pulse."""
+        return self.tables["flows"]
+
+    @property
+    def loss(self) -> pd.DataFrame:
+        """replicate, time, and the loss so far along the plant's own path."""
+        return self._table("loss", "Give simulate a loss=, or a controller that has one.")
+
+    @property
+    def gains(self) -> pd.DataFrame:
+        """replicate, time, and the gains from then on: a row at the start and at each change."""
+        return self.tables["gains"]
+
+    @property
+    def switches(self) -> pd.DataFrame:
+        """A row per switch: replicate, time, the new gains, both candidates and their losses."""
+        if "switches" in self.tables:
+            return self.tables["switches"]
+        return pd.DataFrame(columns=list(_NO_SWITCHES)).astype(_NO_SWITCHES)
+
+    @property
+    def decisions(self) -> pd.DataFrame:
+        """A row at the start and at each test: the gains from then on, and the chosen candidate."""
+        return self._table("decisions", "Run it with a Supervisor.")
+
+    @property
+    def losses(self) -> pd.DataFrame:
+        """Every candidate's score at every test."""
+        return self._table("losses", "Run it with Supervisor(..., keep_losses=True).")
+
+    @cached_property
+    def mean_field(self) -> Result:
+        """The same model and controller on the ODE, without noise. Computed on first use."""
+        scenario = self.scenario._noise_free()
+        return self if scenario is self.scenario else scenario.run(progress=False)
+
+    def summary(self, quantiles: Sequence[float] = (0.05, 0.25, 0.5, 0.75, 0.95)) -> pd.DataFrame:
+        """time, compartment, mean, sd, the quantiles (q05, q25, ...) and mean_field."""
+        levels = checks.number_list("quantiles", quantiles)
+        for level in levels:
+            checks.number("A quantile", level, minimum=0, maximum=1)
+        names = self.model.compartments
+        paths = [self._paths(name) for name in names]
+
+        def column(values: Sequence[Any]) -> Floats:
+            return np.column_stack(list(values)).ravel()
+
+        table = {
+            "time": np.repeat(self.times, len(names)),
+            "compartment": list(names) * len(self.times),
+            "mean": column([x.mean(axis=0) for x in paths]),
+            "sd": column([x.std(axis=0, ddof=min(1, len(x) - 1)) for x in paths]),
+        }
+        found = [np.quantile(x, levels, axis=0) for x in paths]
+        for position, level in enumerate(levels):
+            table[quantile_name(level)] = column([q[position] for q in found])
+        table["mean_field"] = column([self.mean_field._paths(name)[0] for name in names])
+        return pd.DataFrame(table)
+
+    def plot(
+        self,
+        compartments: Sequence[str] | None = None,
+        *,
+        ax: Any = None,
+        paths: int = 5,
+        gains: bool | None = None,
+    ) -> Figure:
+        """Draw bands and `paths` sample paths against the mean field, with the gains below.
+
+        ax: one Axes, for the counts alone, or one for each panel. By default, a new figure.
+        """
+        from stochepi.results.plots.ensemble import plot_ensemble
+
+        return plot_ensemble(self, compartments, ax, paths, gains)
+
+    def _table(self, name: str, remedy: str) -> pd.DataFrame:
+        if name not in self.tables:
+            raise InputError(f"This result has no table {name!r}. {remedy}")
+        return self.tables[name]
+
+    def _paths(self, column: str, table: str = "states") -> np.ndarray:
+        """A column of a table on the output times, as (replicate, time)."""
+        return self.tables[table][column].to_numpy().reshape(-1, len(self.times))
+
+    def _replicates(self) -> Ints:
+        return self._paths("replicate")[:, 0]
+
+    def __repr__(self) -> str:
+        count = len(self._replicates())
+        return (
+            f"<Result: {count:,} {self.scenario.method} replicate{'s' * (count != 1)} of "
+            f"{', '.join(self.model.compartments)} at {len(self.times)} times, seed {self.seed}; "
+            f"tables: {', '.join(self.tables)}>"
+        )
+
+
+def quantile_name(level: float) -> str:
+    """0.05 is "q05" and 0.025 is "q02.5"."""
+    percent = round(100 * float(level), 6)
+    return f"q{'0' * (percent < 10)}{percent:g}"

@@ -1,0 +1,89 @@
+"""From the engines' arrays and the processes' logs to DataFrames, each built on first use."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from stochepi._checks import Floats
+
+if TYPE_CHECKING:
+    from stochepi.engines.plant import Rows
+    from stochepi.simulation import Logs, Simulation
+
+
+class Tables(Mapping[str, pd.DataFrame]):
+    """Name -> DataFrame. An entry may be given as a function that builds it."""
+
+    def __init__(self, entries: Mapping[str, pd.DataFrame | Callable[[], pd.DataFrame]]) -> None:
+        self._entries = dict(entries)
+
+    def __getitem__(self, name: str) -> pd.DataFrame:
+        if callable(entry := self._entries[name]):
+            entry = self._entries[name] = entry()
+        return entry
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._entries
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._entries)
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    def __repr__(self) -> str:
+        return f"<Tables: {', '.join(self)}>"
+
+
+def assemble(simulation: Simulation, replicates: range, values: Floats, logs: Logs) -> Tables:
+    engine, compartments = simulation.engine, simulation.system.compartments
+    counts = values.view(np.int64) if engine.counts else values
+    on_grid = partial(_on_grid, replicates, simulation.scenario.times)
+    entries: dict[str, Any] = {
+        "states": partial(on_grid, compartments, counts[: len(compartments)]),
+        "flows": partial(on_grid, engine.flows, counts[len(compartments) : engine.counted]),
+    }
+    if engine.integrals:
+        entries["loss"] = partial(on_grid, ["loss"], values[engine.counted :][:1])
+    varied = [logs.tables[name] for name in logs.tables if name.startswith("environment ")]
+    if varied:
+        entries["environment"] = partial(_side_by_side, varied)
+    for name, pieces in logs.tables.items():
+        if name.isidentifier():
+            entries[name] = partial(_stacked, pieces)
+    entries["gains"] = partial(_gains, logs.tables["gains"], list(logs.gains))
+    return Tables(entries)
+
+
+def _on_grid(replicates: range, times: Floats, names: Sequence[str], values: Any) -> pd.DataFrame:
+    columns = {
+        "replicate": np.repeat(np.arange(replicates.start, replicates.stop), len(times)),
+        "time": np.tile(times, len(replicates)),
+    }
+    columns |= {name: plane.reshape(-1) for name, plane in zip(names, values, strict=True)}
+    return pd.DataFrame(columns, copy=False)
+
+
+def _stacked(pieces: list[Rows]) -> pd.DataFrame:
+    """Pieces are in order of time within a batch, so a stable sort by replicate is enough."""
+    if all(piece.keys() == pieces[0].keys() for piece in pieces):
+        columns = {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}
+        order = np.argsort(columns["replicate"], kind="stable")
+        return pd.DataFrame({name: column[order] for name, column in columns.items()}, copy=False)
+    table = pd.concat(map(pd.DataFrame, pieces))
+    return table.sort_values("replicate", kind="stable", ignore_index=True)
+
+
+def _side_by_side(tables: list[list[Rows]]) -> pd.DataFrame:
+    first, *others = map(_stacked, tables)
+    return pd.concat([first, *(other.iloc[:, 2:] for other in others)], axis=1)
+
+
+def _gains(pieces: list[Rows], names: list[str]) -> pd.DataFrame:
+    table = _stacked([{k: piece[k] for k in ("replicate", "time", *names)} for piece in pieces])
+    return table.drop_duplicates(["replicate", "time"], keep="last", ignore_index=True)
