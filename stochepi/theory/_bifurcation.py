@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _BISECTIONS = 12
+_APART = 1e9  # the gap between points that cannot share a branch
 _COLUMNS = ("branch", "stability", "growth_rate", "dimension")
 _STYLES = {"stable": "-", "unstable": "--", "neutral": ":"}
 
@@ -149,9 +150,6 @@ def _rows(found: dict[float, list[Equilibrium]]) -> list[tuple[object, ...]]:
                 (value, branches[position], point.stability, growth, point.dimension, *point.state)
             )
     return rows
-
-
-_APART = 1e9
 
 
 def _gap(old: Equilibrium, new: Equilibrium) -> float:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from functools import lru_cache
 from typing import TYPE_CHECKING
 
@@ -11,7 +12,7 @@ import pandas as pd
 
 import stochepi._checks as checks
 from stochepi._checks import Floats, Ints
-from stochepi.errors import InputError
+from stochepi.errors import InputError, RateError
 from stochepi.model.model import Model, system_of
 from stochepi.model.nodes import evaluate
 from stochepi.model.system import System
@@ -141,10 +142,12 @@ def master_equation(
     # This comes before the mean field so that a large population is refused at once.
     space = StateSpace(moves, start, weights, caps, limit)
     if len(weights) and controller is None:
-        path, peaks, _ = mean_path(Course(system, timeline), start)
-        highest = np.maximum((path @ weights.T).max(axis=0), (weights * peaks).max(axis=1))
-        caps = np.maximum(caps, _above(highest))
-        space = StateSpace(moves, start, weights, caps, limit)
+        # Only a guess: a rate such as P * (P - 1) is valid for counts but not for their mean.
+        with suppress(RateError):
+            path, peaks, _ = mean_path(Course(system, timeline), start)
+            highest = np.maximum((path @ weights.T).max(axis=0), (weights * peaks).max(axis=1))
+            caps = np.maximum(caps, _above(highest))
+            space = StateSpace(moves, start, weights, caps, limit)
     while True:
         if space.count * len(times) > _STORED_PER_STATE * max(limit, 250_000):
             raise InputError(

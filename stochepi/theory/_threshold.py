@@ -22,6 +22,9 @@ from stochepi.theory._field import Field, compartment_mask, steady_field, varyin
 from stochepi.theory._invasion import CaseRates, common_value, invaded_states, spectral_radius
 from stochepi.theory._periodic import log_growth
 
+# Closer to the threshold than this, a trial value counts for neither side.
+_FLAT = 1e-10
+
 
 def critical_value(
     model: Model,
@@ -94,9 +97,6 @@ def critical_value(
         f"{name} stays {side} 1 for {parameter!r} from {min(signs):g} to {max(signs):g}, so it "
         "has no critical value there. Try another parameter, or another range with between=."
     )
-
-
-_FLAT = 1e-10
 
 
 def numeric_parameter(system: System, name: Any) -> float:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import reduce
 from itertools import pairwise
 
@@ -165,7 +165,7 @@ def _steps(
     end: float,
     y: Floats,
     atol: Floats,
-) -> Iterable[LSODA]:
+) -> Iterator[LSODA]:
     solver = LSODA(
         lambda t, y: derivative(field, inside(t, start, end), y),
         start,

@@ -188,6 +188,16 @@ def test_a_population_that_grows_for_ever_has_no_equilibrium():
             theory.disease_free(build("S V I", moves), ["I"], initial=initial)
 
 
+@pytest.mark.slow
+def test_a_search_that_is_cut_short_says_so():
+    moves = [f"S{k} -> I{k} @ S{k} * I{k}" for k in range(5)]
+    moves += [f"I{k} -> R{k} @ I{k}" for k in range(5)]
+    model = build(" ".join(f"{x}{k}" for x in "SIR" for k in range(5)), moves)
+    start = {f"{x}{k}": 1 for x in "SI" for k in range(5)}
+    with pytest.warns(se.StochepiWarning, match="may be missing"):
+        assert {point.dimension for point in theory.equilibria(model, initial=start)} == {5}
+
+
 def test_a_rate_with_rounding_inside_it():
     model = build("S I", ["S -> I @ S * (1 - exp(-2e-7 * I))", "I -> S @ 0.1 * I"])
     s, i = theory.endemic(model, ["I"], initial={"S": 5.001e5}).state

@@ -75,6 +75,12 @@ def test_birth_and_death_against_kendalls_formula():
         assert moments.sd["I"].to_numpy() == approx(np.sqrt(6 * growth * (growth - 1)), rel=1e-5)
 
 
+def test_a_rate_that_is_valid_only_for_whole_counts():
+    model = build("P", ["-> P @ 0.1", "2 P -> P @ P * (P - 1)"])
+    last = master_equation(model, {}, [0, 500]).distribution("P").iloc[-1]
+    assert last[2] / last[1] == approx(0.1 / 2)
+
+
 def test_final_size_of_three_people():
     found = master_equation(sir(beta=3, gamma=1, N=3), {"S": 2, "I": 1}, [0, 1e6])
     assert found.distribution("S").iloc[-1].to_numpy() == approx([1 / 2, 1 / 6, 1 / 3])
@@ -111,7 +117,7 @@ def test_a_constant_outflow_stops_at_zero():
     [
         (sir(N=1e6), {"S": 999_000, "I": 1000}),
         (sis(N=1e9), {"S": 5e8, "I": 5e8}),
-        (hospital(), {"S": MADRID - 1, "E": 1}),
+        pytest.param(hospital(), {"S": MADRID - 1, "E": 1}, marks=pytest.mark.slow),
         (build("I", ["I -> 2 I @ 20 * I"]), {"I": 1}),
     ],
 )
@@ -151,6 +157,7 @@ def test_stationary_variance_of_sis(size, pace):
     assert found.covariance[-1, 1, 1] == approx(0.316 * size, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_stationary_total_of_an_open_population_is_poisson():
     found = linear_noise(open_sir(N=1e7), {"S": 1e7 - 100, "I": 100}, [0, 1000])
     assert found.covariance[-1].sum() == approx(1e7, rel=1e-6)
