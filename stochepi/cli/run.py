@@ -35,6 +35,7 @@ def run(
     chosen = chosen if population is None else chosen.with_population(population)
     changes = {"method": method, "replicates": replicates, "seed": seed}
     result = chosen.replace(**{k: v for k, v in changes.items() if v is not None}).run()
+    click.echo(result.report() + "\n")
     out = out or Path(f"stochepi-{scenario}")
     out.mkdir(parents=True, exist_ok=True)
     for name, table in {**result.tables, "summary": result.summary()}.items():

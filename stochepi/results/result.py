@@ -118,6 +118,34 @@ class Result:
         table["mean_field"] = column([self.mean_field._paths(name)[0] for name in names])
         return pd.DataFrame(table)
 
+    def measures(
+        self, *, infected: Sequence[str] | None = None, mean_field: Result | None = None
+    ) -> pd.DataFrame:
+        """A row per replicate: peaks, final values, totals, extinction, loss and switching.
+
+        infected: the compartments that count as such; by default, those that sustain transmission.
+        mean_field: the noise-free result, if you have it already, as for many parts of one run.
+        """
+        from stochepi.results.measures import measures
+
+        return measures(self, infected, mean_field)
+
+    def overview(
+        self, *, infected: Sequence[str] | None = None, level: float = 0.95
+    ) -> pd.DataFrame:
+        """The headline measures: mean, confidence interval (low, high) and mean_field."""
+        from stochepi.results.overview import overview
+
+        table, exact = self.measures(infected=infected), self.mean_field is self
+        return overview(table, self.mean_field, infected=infected, level=level, exact=exact)
+
+    def report(self, *, infected: Sequence[str] | None = None, level: float = 0.95) -> str:
+        """The overview as a few lines of text, with the seed."""
+        from stochepi.results.overview import overview_text
+
+        table = self.measures(infected=infected)
+        return overview_text(table, self.scenario, self.mean_field, infected=infected, level=level)
+
     def plot(
         self,
         compartments: Sequence[str] | None = None,

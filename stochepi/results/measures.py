@@ -1,0 +1,94 @@
+"""One row of figures per replicate. A row depends on its own replicate and the mean field alone."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from stochepi._checks import Floats
+from stochepi.model.model import system_of
+from stochepi.results import schedules
+from stochepi.results.roles import infected_names
+
+if TYPE_CHECKING:
+    from stochepi.results.result import Result
+
+Columns = dict[str, np.ndarray]
+
+
+def measures(
+    result: Result, infected: Sequence[str] | None = None, mean_field: Result | None = None
+) -> pd.DataFrame:
+    system, times = system_of(result.model), result.times
+    columns: Columns = {"replicate": result._replicates()}
+    for name in system.compartments:
+        columns |= _course(name, result._paths(name), times)
+    if names := infected_names(system, times, infected):
+        cases = np.sum([result._paths(name) for name in names], axis=0)
+        columns |= _course(infected_label(system.compartments), cases, times)
+        columns |= _extinction(cases, times)
+    for name in system.flows:
+        columns[f"total_{name}"] = result._paths(name, "flows")[:, -1]
+    if "loss" in result.tables:
+        columns["loss"] = result._paths("loss", "loss")[:, -1]
+    columns |= _mean_gains(result)
+    if schedules.is_supervised(result):
+        columns |= _switching(result, result.mean_field if mean_field is None else mean_field)
+    return pd.DataFrame(columns)
+
+
+def infected_label(compartments: Sequence[str]) -> str:
+    """What the sum of the infected compartments is called in column names."""
+    label = "infected"
+    while label in compartments:
+        label = f"all_{label}"
+    return label
+
+
+def _course(name: str, paths: np.ndarray, times: Floats) -> Columns:
+    return {
+        f"peak_{name}": paths.max(axis=1),
+        f"peak_time_{name}": times[paths.argmax(axis=1)],
+        f"final_{name}": paths[:, -1],
+    }
+
+
+def _extinction(cases: np.ndarray, times: Floats) -> Columns:
+    gone = np.logical_and.accumulate(cases[:, ::-1] == 0, axis=1)[:, ::-1]
+    return {"extinct": gone[:, -1], "extinction_time": _first(gone, times)}
+
+
+def _first(marks: np.ndarray, times: Floats) -> Floats:
+    return np.where(marks.any(axis=1), times[marks.argmax(axis=1)], np.nan)
+
+
+def _mean_gains(result: Result) -> Columns:
+    if not (names := schedules.gain_names(result)):
+        return {}
+    table, (start, end) = result.gains, result.times[[0, -1]]
+    member = np.searchsorted(result._replicates(), table["replicate"].to_numpy())
+    shares = schedules.held_for(member, table["time"].to_numpy(), end) / (end - start)
+    return {f"mean_{k}": np.bincount(member, shares * table[k].to_numpy()) for k in names}
+
+
+def _switching(result: Result, mean_field: Result) -> Columns:
+    replicates, starts = result._replicates(), schedules.window_starts(result)
+    lengths = np.diff(starts, append=result.times[-1])
+    member = np.searchsorted(replicates, result.switches["replicate"].to_numpy())
+    moments = result.switches["time"].to_numpy()
+    spells = np.bincount(member[moments > starts[0]], minlength=len(replicates)) + 1
+    differs = ~schedules.agreement(result, mean_field)
+    columns = {
+        "switches": np.bincount(member, minlength=len(replicates)),
+        "reversals": schedules.reversals(result).sum(axis=1),
+        "mean_dwell": lengths.sum() / spells,
+        "same_schedule": ~differs.any(axis=1),
+        "time_agreed": 1 - (differs * lengths).sum(axis=1) / lengths.sum(),
+        "first_divergence": _first(differs, starts),
+    }
+    if "true_candidate" in result.decisions:
+        columns["wrong_decisions"] = schedules.wrong(result).sum(axis=1)
+    return columns

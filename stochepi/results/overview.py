@@ -1,0 +1,119 @@
+"""The headline figures of an ensemble, as a table and as text."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from stochepi.model.model import system_of
+from stochepi.results.estimates import estimates
+from stochepi.results.measures import infected_label, measures
+from stochepi.results.roles import effort_names, infected_names
+from stochepi.results.schedules import gain_names
+
+if TYPE_CHECKING:
+    from stochepi.results.result import Result
+    from stochepi.scenario import Scenario
+
+_SHARES = ("extinct", "same_schedule", "time_agreed")
+_MAX_COMPARTMENTS = 6
+_KINDS = {"gillespie": "exact", "tau": "tau-leaping", "agents": "agent", "ode": "ODE"}
+
+
+def overview(
+    table: pd.DataFrame,
+    mean_field: Result,
+    *,
+    infected: Sequence[str] | None = None,
+    level: float = 0.95,
+    exact: bool = False,
+) -> pd.DataFrame:
+    """measure, mean, low, high, sd, count, mean_field: the headlines of a table of measures.
+
+    exact: the table comes from a run without noise, so its figures have no sampling error.
+    """
+    wanted = [name for name in _headlines(mean_field, infected) if name in table]
+    return statistics(table[wanted], mean_field, infected=infected, level=level, exact=exact)
+
+
+def statistics(
+    table: pd.DataFrame,
+    mean_field: Result,
+    *,
+    infected: Sequence[str] | None = None,
+    level: float = 0.95,
+    exact: bool = False,
+) -> pd.DataFrame:
+    """As `overview`, for every column of the table."""
+    found = estimates(table, level, exact=exact)
+    reference = measures(mean_field, infected, mean_field).iloc[0]
+    return found.assign(mean_field=reference.reindex(found["measure"]).to_numpy(dtype=float))
+
+
+def _headlines(mean_field: Result, infected: Sequence[str] | None) -> dict[str, str]:
+    system, unit = system_of(mean_field.model), mean_field.model.time_unit
+    if names := infected_names(system, mean_field.times, infected):
+        label = infected_label(system.compartments)
+        cases = " + ".join(names) if len(names) <= 4 else "infected"
+        rows = {
+            f"peak_{label}": f"Peak of {cases}",
+            f"peak_time_{label}": f"Time of the peak ({unit})" if unit else "Time of the peak",
+            f"final_{label}": f"Final {cases}",
+            "extinct": "Extinct by the end",
+        }
+    else:
+        rows = {f"final_{k}": f"Final {k}" for k in system.compartments[:_MAX_COMPARTMENTS]}
+    rows |= {f"total_{k}": f"Effort: {k}" for k in effort_names(system, gain_names(mean_field))}
+    return rows | {
+        "loss": "Loss",
+        "switches": "Switches",
+        "wrong_decisions": "Wrong decisions",
+        "same_schedule": "Runs with the noise-free schedule",
+        "time_agreed": "Time on the noise-free schedule",
+    }
+
+
+def overview_text(
+    table: pd.DataFrame,
+    scenario: Scenario,
+    mean_field: Result,
+    *,
+    infected: Sequence[str] | None = None,
+    level: float = 0.95,
+) -> str:
+    """The overview of a table of measures as a few aligned lines, under a heading."""
+    count, (start, end) = len(table), scenario.times[[0, -1]]
+    heading = (
+        f"{count:,} {_KINDS.get(scenario.method, scenario.method)} run{'s' * (count != 1)}, "
+        f"population {scenario._start().sum():,.10g}, time {start:g} to {end:g}, "
+        f"seed {scenario.seed}"
+    )
+    labels = _headlines(mean_field, infected)
+    cells = [["", "mean" if count > 1 else "this run", f"{100 * level:g}% interval", "mean field"]]
+    for row in overview(table, mean_field, infected=infected, level=level).to_dict("records"):
+        margin = (row["high"] - row["low"]) / 2 if count > 1 else 0
+        mean, low, high, plan = (
+            _figure(row[k], margin, row["measure"] in _SHARES)
+            for k in ("mean", "low", "high", "mean_field")
+        )
+        cells.append([labels[row["measure"]], mean, f"{low} to {high}", plan])
+    shown = [0, 1, *[2] * (count > 1), *[3] * (scenario is not mean_field.scenario)]
+    widths = {k: max(len(line[k]) for line in cells) for k in shown}
+    lines = [
+        "   ".join(f"{line[k]:{'>' if k else '<'}{widths[k]}}" for k in shown) for line in cells
+    ]
+    return "\n".join([*filter(None, [scenario.title]), heading, "", *lines])
+
+
+def _figure(value: float, margin: float, share: bool) -> str:
+    """Round to the digits that the margin leaves meaningful, or to four if there is none."""
+    if not math.isfinite(value):
+        return "-"
+    if share:
+        return f"{100 * value:.{2 if 0 < margin < 5e-4 else 1}f}%"
+    if not margin > 1e-9 * abs(value) or max(abs(value), margin) < 1e-3 or abs(value) < margin / 10:
+        return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
+    return f"{value:,.{max(0, 1 - math.floor(math.log10(2 * margin)))}f}"
