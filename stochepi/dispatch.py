@@ -1,42 +1,110 @@
-"""Spreading an ensemble's batches over threads. No choice made here changes the result."""
+"""Spreading an ensemble's batches over workers. No choice made here changes the result."""
 
 from __future__ import annotations
 
-import os
+import pickle
 import threading
-from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecutor, wait
+import warnings
 from contextlib import closing
+from functools import cached_property, lru_cache, partial
 from typing import TYPE_CHECKING, Any
 
-import stochepi._checks as checks
 from stochepi._checks import Floats
+from stochepi.errors import StochepiWarning
+from stochepi.memory import check_fits, replicate_bytes
 from stochepi.progress import progress_bar
 from stochepi.results.result import Result
 from stochepi.results.tables import assemble
 from stochepi.simulation import Logs, Simulation
+from stochepi.workers import Tick, Workers, cores, parcel
 
 if TYPE_CHECKING:
     from stochepi.scenario import Scenario
+
+__all__ = ["Job", "cores", "run_ensemble", "split"]
+
+_CHUNK_BYTES = 40e6  # of output in a chunk that is sent between processes, or reduced and dropped
+
+
+class Job:
+    """A seeded scenario, any range of whose replicates can be run here or in another process."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self.scenario, self.simulation = scenario, Simulation(scenario)
+        self._lock = threading.Lock()
+        self._mean_field: Result | None = None
+
+    def wants_processes(self) -> bool:
+        """Whether the work holds the interpreter's lock, and is worth starting processes for."""
+        return False
+
+    def workers(self, threads: int | None, executor: Any) -> Workers:
+        serial = bool(self.scenario.processes)
+        return Workers(threads, executor, serial=serial, processes=self.wants_processes())
+
+    @property
+    def chunk_size(self) -> int:
+        """The most replicates to handle at once where their output is not kept in place."""
+        fitting = int(_CHUNK_BYTES / replicate_bytes(self.simulation))
+        return max(1, min(self.simulation.batch_size, fitting))
+
+    def output(self, replicates: range, tick: Tick) -> tuple[Floats, Logs]:
+        values = self.simulation.allocate(len(replicates))
+        return values, self.simulation.run(replicates, values, 0, tick)
+
+    def result(self, replicates: range, tick: Tick) -> Result:
+        """These replicates alone, beside the mean field that all chunks share."""
+        return _Chunk(self, assemble(self.simulation, replicates, *self.output(replicates, tick)))
+
+    def mean_field(self) -> Result:
+        with self._lock:
+            if self._mean_field is None:
+                self._mean_field = self.scenario._noise_free().run(progress=False)
+            return self._mean_field
+
+    @cached_property
+    def _parcel(self) -> bytes:
+        return parcel(self.scenario)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _job_from, (self._parcel,)
+
+
+@lru_cache(maxsize=4)
+def _job_from(packed: bytes) -> Job:
+    """A worker prepares each scenario once, however many of its chunks it is sent."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", StochepiWarning)  # the sender has already given them
+        return Job(pickle.loads(packed))
+
+
+class _Chunk(Result):
+    def __init__(self, job: Job, tables: Any) -> None:
+        super().__init__(job.scenario, tables)
+        self._job = job
+
+    @cached_property
+    def mean_field(self) -> Result:
+        return self._job.mean_field()
 
 
 def run_ensemble(
     scenario: Scenario, *, threads: int | None, executor: Any, progress: bool | None
 ) -> Result:
-    simulation, count = Simulation(scenario), scenario.replicates
-    if threads is None:
-        # Users' processes need not be safe to run on several threads.
-        threads = 1 if scenario.processes else cores()
-    threads = checks.whole("threads", threads)
+    job, count = Job(scenario), scenario.replicates
+    simulation, workers = job.simulation, job.workers(threads, executor)
+    check_fits(
+        f"{count:,} replicates at {len(scenario.times):,} times",
+        count * replicate_bytes(simulation),
+        'Use keep="summary" (--keep summary), fewer output times or fewer replicates.',
+    )
     values = simulation.allocate(count)
-    batches = split(range(count), simulation.batch_size, threads)
-    with closing(progress_bar(count, progress)) as bar:
-        logs = _on_threads(simulation, batches, values, threads, bar)
+    with workers, closing(progress_bar(count, progress)) as bar:
+        parts = (_in_place if workers.shared else _by_post)(job, workers, values, bar)
+    logs = Logs()
+    for first in sorted(parts):
+        logs.extend(parts[first])
     return Result(scenario, assemble(simulation, range(count), values, logs))
-
-
-def cores() -> int:
-    """The cores that this process may use, which on a cluster node is not all of them."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def split(replicates: range, largest: int, workers: int) -> list[range]:
@@ -46,51 +114,37 @@ def split(replicates: range, largest: int, workers: int) -> list[range]:
     return [replicates[total * k // count : total * (k + 1) // count] for k in range(count)]
 
 
-def _on_threads(
-    simulation: Simulation, batches: list[range], values: Floats, threads: int, bar: Any
-) -> Logs:
-    start, end = simulation.scenario.times[[0, -1]]
-    done, cancelled, inline = (
-        [0.0] * len(batches),
-        threading.Event(),
-        min(threads, len(batches)) == 1,
-    )
+def _in_place(job: Job, workers: Workers, values: Floats, bar: Any) -> dict[int, Logs]:
+    """Let threads write straight into the result."""
+    start, end = job.scenario.times[[0, -1]]
+    batches = split(range(job.scenario.replicates), job.simulation.batch_size, workers.count)
+    done = dict.fromkeys(batches, 0.0)
+    inline = workers.inline or len(batches) == 1
 
     def show() -> None:
-        bar.update(max(int(sum(done)) - bar.n, 0))
+        bar.update(max(int(sum(done.values())) - bar.n, 0))
 
-    def run(index: int) -> Logs:
-        batch = batches[index]
-
+    def run(batch: range, stop_if_asked: Tick) -> Logs:
         def tick(time: float) -> None:
-            if cancelled.is_set():
-                raise CancelledError
-            done[index] = len(batch) * min((time - start) / (end - start), 1)
+            stop_if_asked(time)
+            done[batch] = len(batch) * min((time - start) / (end - start), 1)
             if inline:
                 show()
 
-        logs = simulation.run(batch, values, batch.start - batches[0].start, tick)
+        logs = job.simulation.run(batch, values, batch.start, tick)
         tick(end)
         return logs
 
-    if inline:
-        parts = [run(index) for index in range(len(batches))]
-    else:
-        pool = ThreadPoolExecutor(threads)
-        try:
-            futures = [pool.submit(run, index) for index in range(len(batches))]
-            pending = set(futures)
-            while pending:
-                finished, pending = wait(pending, timeout=0.1, return_when=FIRST_EXCEPTION)
-                for future in finished:
-                    future.result()
-                show()
-            parts = [future.result() for future in futures]
-        finally:
-            # Not waiting keeps Ctrl-C prompt while a thread is compiling.
-            cancelled.set()
-            pool.shutdown(wait=False, cancel_futures=True)
-    logs = Logs()
-    for part in parts:
-        logs.extend(part)
-    return logs
+    tasks = ((batch.start, partial(run, batch)) for batch in batches)
+    runner = Workers(1, None) if inline else workers
+    return {first: outcome() for first, outcome in runner.each(tasks, show)}
+
+
+def _by_post(job: Job, workers: Workers, values: Floats, bar: Any) -> dict[int, Logs]:
+    """Copy in what other processes send. Several batches each even out their load."""
+    batches = split(range(job.scenario.replicates), job.chunk_size, 4 * workers.count)
+    parts = {}
+    for batch, outcome in workers.each((one, partial(job.output, one)) for one in batches):
+        values[:, batch.start : batch.stop], parts[batch.start] = outcome()
+        bar.update(len(batch))
+    return parts
