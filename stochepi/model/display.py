@@ -3,22 +3,36 @@
 import operator
 from typing import Any
 
+from stochepi.model.distributions import describe
 from stochepi.model.model import Model, system_of
-from stochepi.model.moves import Pulse
+from stochepi.model.moves import Pulse, Transition
 from stochepi.model.nodes import COMPARISONS, Node, fold
 from stochepi.model.parser import parse
 
 
 def as_text(model: Model) -> str:
-    rows = [(name, move.move, f"at rate {move.rate}") for name, move in model.transitions.items()]
+    rows = [(name, move.move, _timing_text(move)) for name, move in model.transitions.items()]
     rows += [(name, pulse.move, _pulse_text(pulse)) for name, pulse in model.pulses.items()]
     widths = [max((len(row[k]) for row in rows), default=0) for k in (0, 1)]
     lines = [f"Model of {', '.join(model.compartments)} (time in {model.time_unit})"]
     lines += [f"  {name:{widths[0]}}  {move:{widths[1]}}  {how}" for name, move, how in rows]
+    lines += [f"  {name} has {count} beds" for name, count in model.beds.items()]
     if model.parameters:
         lines.append("Parameters")
         lines += [f"  {name} = {_value_text(value)}" for name, value in model.parameters.items()]
     return "\n".join(lines)
+
+
+def _timing_text(move: Transition) -> str:
+    if move.queue:
+        stand_in = "" if move.stand_in_rate is None else f" (stand-in rate {move.stand_in_rate})"
+        return f"when a bed is free{stand_in}"
+    if move.duration is not None:
+        stand_in = f" (stand-in of {move.stages} stages)" if move.stages else ""
+        return f"after {describe(move.duration)}{stand_in}"
+    if move.infectiousness is not None:
+        return f"at rate {move.rate}, infectiousness {describe(move.infectiousness)}"
+    return f"at rate {move.rate}"
 
 
 def _pulse_text(pulse: Pulse) -> str:
@@ -50,7 +64,10 @@ def as_latex(model: Model) -> str:
     def latex(name: str) -> str:
         return str(sympy.latex(sympy.Symbol(name)))
 
-    rates = [written(transition.rate) for transition in model.transitions.values()]
+    rates = [
+        sympy.Symbol(name) if move.rate is None else written(move.rate)
+        for name, move in model.transitions.items()
+    ]
     lines = []
     for name, steps in zip(model.compartments, system.change.T.tolist(), strict=True):
         drift = sum(step * rate for step, rate in zip(steps, rates, strict=True))
@@ -64,6 +81,13 @@ def as_latex(model: Model) -> str:
         rf"&\quad {sympy.latex(f'{name}: {pulse.move}, {_pulse_text(pulse)}')}"
         for name, pulse in model.pulses.items()
     ]
+    notes = [
+        f"{name}: {move.move}, {_timing_text(move)}"
+        for name, move in model.transitions.items()
+        if name in system.individual
+    ]
+    notes += [f"{name} has {count} beds" for name, count in model.beds.items()]
+    lines += [rf"&\quad {sympy.latex(note)}" for note in notes]
     return "$$\\begin{aligned}\n" + " \\\\\n".join(lines) + "\n\\end{aligned}$$"
 
 

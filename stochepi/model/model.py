@@ -25,6 +25,8 @@ class Model:
     parameters: name -> a number, an expression, or a pandas Series indexed by time whose values
         each hold until the next.
     pulses: name -> `Pulse`. Pulses at one instant fire in this order.
+    beds: compartment -> the most people it holds: a number, or an expression in the parameters.
+        They enter it by a `Transition(..., queue=True)`.
     time_unit: the word on the time axis of plots.
     """
 
@@ -35,6 +37,7 @@ class Model:
         parameters: Mapping[str, Any] | None = None,
         pulses: Mapping[str, Pulse] | None = None,
         *,
+        beds: Mapping[str, str | float] | None = None,
         time_unit: str = "days",
     ) -> None:
         if isinstance(compartments, str | set) or not isinstance(compartments, Iterable):
@@ -47,12 +50,15 @@ class Model:
         self._transitions = {k: _transition(k, v) for k, v in _named("transitions", transitions)}
         self._parameters = {k: _parameter(k, v) for k, v in _named("parameters", parameters)}
         self._pulses = {k: _pulse(k, v) for k, v in _named("pulses", pulses)}
+        self._beds = dict(_named("beds", beds))
         if not isinstance(time_unit, str):
             raise InputError(f'time_unit is {shown(time_unit)}. Give a word, such as "days".')
         self._time_unit = time_unit
         _distinct("compartments and parameters", [*self._compartments, *self._parameters])
         _distinct("transitions and pulses", [*self._transitions, *self._pulses])
-        self._system = System(self._compartments, self._transitions, self._parameters, self._pulses)
+        self._system = System(
+            self._compartments, self._transitions, self._parameters, self._pulses, self._beds
+        )
 
     @property
     def compartments(self) -> tuple[str, ...]:
@@ -72,6 +78,10 @@ class Model:
         return MappingProxyType(self._pulses)
 
     @property
+    def beds(self) -> Mapping[str, str | float]:
+        return MappingProxyType(self._beds)
+
+    @property
     def time_unit(self) -> str:
         return self._time_unit
 
@@ -81,12 +91,29 @@ class Model:
             checks.known_name("with_parameters", name, self._parameters, "parameter")
         return Model(**{**self.__getstate__(), "parameters": {**self._parameters, **values}})
 
+    def with_stages(self, *, average_infectiousness: bool = False) -> Model:
+        """Return the model in rates alone, as `stochepi.theory` and `optimize` need it.
+
+        A compartment E with a duration becomes E_1, E_2, ..., and E a parameter that is their sum.
+        People who are in E at the start belong in E_1.
+
+        average_infectiousness: give every case the mean infectiousness. That keeps R0 and the mean
+            field, but not the noise or the chance of extinction.
+        """
+        from stochepi.model.stages import Stages
+
+        averaged = checks.flag("average_infectiousness", average_infectiousness)
+        stages = Stages(self._system, averaged=averaged)
+        parts = stages.compartments, stages.transitions, stages.parameters, stages.pulses()
+        return Model(*parts, time_unit=self._time_unit)
+
     def __getstate__(self) -> dict[str, Any]:
         return {
             "compartments": self._compartments,
             "transitions": self._transitions,
             "parameters": self._parameters,
             "pulses": self._pulses,
+            "beds": self._beds,
             "time_unit": self._time_unit,
         }
 

@@ -4,29 +4,97 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
+from typing import Any
 
 import numpy as np
 
 import stochepi._checks as checks
 from stochepi._checks import Floats, Ints, shown
 from stochepi.errors import InputError
+from stochepi.model.distributions import check_distribution, describe, mean_of
 
 _TERM = re.compile(r"([1-9][0-9]{0,8})?\s*\*?\s*(\S+)")
 _MAX_PULSES = 10_000_000
+_GOES_WITH = {
+    "stages": "duration=",
+    "stand_in_rate": "queue=True",
+    "infectiousness": "a rate",
+    "infectors": "a rate",
+}
 
 
 @dataclass(frozen=True)
 class Transition:
-    """A move that happens at random, at a rate. The pair `(move, rate)` means the same.
+    """A move that happens at a rate, after a waiting time, or as soon as there is a bed.
+
+    The pair `(move, rate)` means the same as `Transition(move, rate)`.
 
     The rate counts events per unit time in the whole population, not per person:
 
         Transition("I -> R", "gamma * I")    # right
         Transition("I -> R", "gamma")        # gamma recoveries a day, however many are ill
+
+    duration: in place of a rate, the time from entering the source to making this move: a number
+        or a SciPy distribution. It competes with the source's other exits.
+    stages: lets methods other than "agents" take the duration as a gamma of this shape and the
+        same mean; 1 is exponential. A gamma of whole shape needs none, as its stages are exact.
+    queue: in place of a rate, move at once when one of the target's `beds` is free, in order of
+        arrival in the source.
+    stand_in_rate: lets methods other than "agents" take this rate in place of the queue.
+    infectiousness: a SciPy distribution with mean 1. Each case draws from it a factor on its own
+        part of the rate.
+    infectors: the compartments whose members cause this move; () if it is no infection. By default
+        they are read from the rate.
     """
 
     move: str
-    rate: str | float
+    rate: str | float | None = None
+    _: KW_ONLY
+    duration: Any = None
+    stages: int | None = None
+    queue: bool = False
+    stand_in_rate: str | float | None = None
+    infectiousness: Any = None
+    infectors: Sequence[str] | None = None
+
+    def __post_init__(self) -> None:
+        field = f"Transition {shown(self.move)}"
+        given = {
+            "a rate": self.rate is not None,
+            "duration=": self.duration is not None,
+            "queue=True": checks.flag(f"{field}: queue", self.queue),
+        }
+        if sum(given.values()) != 1:
+            found = " and ".join(name for name in given if given[name]) or "no rate"
+            raise InputError(
+                f"{field} has {found}. Give exactly one of a rate, duration= and queue=True."
+            )
+        for name, needed in _GOES_WITH.items():
+            if getattr(self, name) is not None and not given[needed]:
+                raise InputError(f"{field}: {name}= only goes with {needed}. Leave it out.")
+        if checks.is_number(self.duration):
+            fixed = checks.number(f"{field}: duration", self.duration, above=0)
+            object.__setattr__(self, "duration", fixed)
+        elif self.duration is not None:
+            example = "scipy.stats.gamma(4, scale=1.5), or a number"
+            check_distribution(f"{field}: duration", self.duration, example)
+        if self.stages is not None:
+            object.__setattr__(self, "stages", checks.whole(f"{field}: stages", self.stages))
+            checks.number(f"{field}: with stages=, the mean", mean_of(self.duration), above=0)
+        if self.infectors is not None:
+            names = checks.name_list(f"{field}: infectors", self.infectors)
+            object.__setattr__(self, "infectors", names)
+        if self.infectiousness is not None:
+            self._check_infectiousness(f"{field}: infectiousness")
+
+    def _check_infectiousness(self, field: str) -> None:
+        example = "scipy.stats.gamma(0.2, scale=1 / 0.2)"
+        check_distribution(field, self.infectiousness, example)
+        if not abs((mean := mean_of(self.infectiousness)) - 1) < 1e-6:
+            raise InputError(
+                f"{field} is {describe(self.infectiousness)}, with mean {mean:.8g}. The rate holds "
+                f"the average, so scale it to mean 1, as in {example}."
+            )
 
 
 @dataclass(frozen=True)

@@ -101,7 +101,7 @@ def rate_error(
     values = dict(zip(names, [*state, *inputs], strict=True))
     found = np.array(evaluate(rates, {**values, "t": time}), dtype=float)
     j = int(np.argmin(np.where(np.isfinite(found), found, -np.inf)))
-    relevant = [*system.compartments[:12], *sorted(system.rates[j].names - {"t"})]
+    relevant = [*system.compartments[:12], *sorted(system.written_rates[j].names - {"t"})]
     where = ", ".join(f"{name} = {values[name]:.10g}" for name in dict.fromkeys(relevant))
     return RateError(
         f"The rate of transition {system.transitions[j]!r} is {found[j]:g} at time {time:.8g}, "

@@ -13,6 +13,7 @@ import stochepi._checks as checks
 from stochepi._checks import Floats, Ints, shown
 from stochepi.errors import InputError
 from stochepi.model.calculus import derivatives
+from stochepi.model.individuals import check_individuals, flow_symbol, trait
 from stochepi.model.moves import Pulse, Transition, parse_move, rounding
 from stochepi.model.nodes import ZERO, Node, constant, substitute, symbol, total, walk
 from stochepi.model.parser import parse
@@ -43,7 +44,8 @@ class System:
     """Trees here name only compartments, `inputs` and t: expression parameters are written out.
 
     inputs: the parameters that are numbers or step series, in the order kernels receive them.
-    rates: one tree per transition, as written; `stochepi.model.rates` adds the rules at zero.
+    written_rates: one tree per transition; one that has no rate has its `flow_symbol`.
+    individual: transition -> what it has that counts of people cannot hold.
     needs, change: (transition, compartment) matrices of the moves' left sides and net effects.
     """
 
@@ -53,7 +55,9 @@ class System:
         transitions: Mapping[str, Transition],
         parameters: Mapping[str, Any],
         pulses: Mapping[str, Pulse],
+        beds: Mapping[str, str | float] | None = None,
     ) -> None:
+        self.declared, self.declared_parameters = transitions, parameters
         self.compartments = compartments
         self.transitions = tuple(transitions)
         self.parameters = tuple(parameters)
@@ -67,8 +71,10 @@ class System:
             if k not in self.numbers
         }
         self.definitions = self._definitions(parameters)
-        self.rates = tuple(
-            self.resolve(transition.rate, f"the rate of transition {name!r}")
+        self.written_rates = tuple(
+            flow_symbol(name)
+            if transition.rate is None
+            else self.resolve(transition.rate, f"the rate of transition {name!r}")
             for name, transition in transitions.items()
         )
         sides = np.array(
@@ -79,6 +85,22 @@ class System:
         self.change: Ints = sides[:, 1] - sides[:, 0]
         self.impulses = tuple(self._impulse(name, pulse) for name, pulse in pulses.items())
         self.flows = (*transitions, *pulses)
+        self.individual = {k: text for k, v in transitions.items() if (text := trait(v))}
+        self.beds = {k: self.resolve(v, f"beds[{k!r}]") for k, v in (beds or {}).items()}
+        check_individuals(self)
+
+    @property
+    def rates(self) -> tuple[Node, ...]:
+        """The rates as written; `stochepi.model.rates` adds the rules at zero.
+
+        Whatever works from rates alone comes through here, so none can overlook a waiting time.
+        """
+        for name, text in self.individual.items():
+            raise InputError(
+                f"Transition {name!r} has {text}, but this calculation works from rates alone. "
+                'Give it model.with_stages(), or simulate with method="agents".'
+            )
+        return self.written_rates
 
     def _definitions(self, parameters: Mapping[str, Any]) -> dict[str, Node]:
         names = (*self.compartments, *parameters)
@@ -132,7 +154,7 @@ class System:
             )
         pulses = [impulse.name for impulse in self.impulses if impulse.name in written.names]
         for node in walk([written]):
-            if not _is_linear(node, pulses):
+            if not is_linear(node, pulses):
                 raise InputError(
                     f"{field}: {shown(text)} is not linear in the pulse "
                     f"{min(node.names.intersection(pulses))!r}. A pulse takes no time, so it can "
@@ -145,7 +167,8 @@ class System:
                 for impulse in self.impulses
             ),
         ]
-        flows = dict(zip(self.transitions, self.rates if rates is None else rates, strict=True))
+        rates = self.written_rates if rates is None else rates
+        flows = dict(zip(self.transitions, rates, strict=True))
         meanings = {k: v for k, v in flows.items() if k not in others} | dict.fromkeys(pulses, ZERO)
         running, *prices = substitute(parts, self.definitions | meanings)
         return Integral(running, tuple(prices))
@@ -222,7 +245,7 @@ def whole_counts(counts: Floats, field: str) -> Floats:
     return rounded
 
 
-def _is_linear(node: Node, names: Sequence[str]) -> bool:
+def is_linear(node: Node, names: Sequence[str]) -> bool:
     involved = [not arg.names.isdisjoint(names) for arg in node.args]
     if not any(involved) or node.op in ("add", "sub", "neg"):
         return True

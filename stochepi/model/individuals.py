@@ -1,0 +1,85 @@
+"""What only individuals have: waiting times, beds and their own infectiousness."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+import stochepi._checks as checks
+from stochepi.errors import InputError
+from stochepi.model.distributions import describe
+from stochepi.model.moves import Transition
+from stochepi.model.nodes import Node, symbol
+
+if TYPE_CHECKING:
+    from stochepi.model.system import System
+
+
+def flow_symbol(transition: str) -> Node:
+    """Stands for the flow of a transition that has no rate. No user's name can clash with it."""
+    return symbol(f"<flow of {transition}>")
+
+
+def trait(transition: Transition) -> str | None:
+    """Say what the transition has beyond a rate, if anything."""
+    if transition.duration is not None:
+        return f"the duration {describe(transition.duration)}"
+    if transition.infectiousness is not None:
+        return f"the infectiousness {describe(transition.infectiousness)}"
+    return "a queue for beds" if transition.queue else None
+
+
+def check_individuals(system: System) -> None:
+    for name, beds in system.beds.items():
+        checks.known_name("beds", name, system.compartments, "compartment")
+        if beds.op == "constant":
+            checks.whole(f"beds[{name!r}]", beds.value, minimum=0)
+        for other in sorted(beds.names - set(system.inputs)):
+            raise InputError(
+                f"beds[{name!r}] depends on {other!r}. Use numbers and parameters alone; a number "
+                "that changes over time can be a series or a gain."
+            )
+    queues: dict[str, str] = {}
+    for j, (name, transition) in enumerate(system.declared.items()):
+        field, needs, change = f"transition {name!r}", system.needs[j], system.change[j]
+        for other in transition.infectors or ():
+            checks.known_name(f"{field}: infectors", other, system.compartments, "compartment")
+        if transition.stand_in_rate is not None:
+            system.resolve(transition.stand_in_rate, f"{field}: stand_in_rate")
+        if transition.rate is None and (needs.sum() != 1 or change[needs.argmax()] != -1):
+            raise InputError(
+                f"{field}: a duration or a queue needs a move that takes one person out of one "
+                f'compartment, such as "E -> I", not {transition.move!r}. Give it a rate.'
+            )
+        if not transition.queue:
+            check_no_way_into_beds(system, change, field)
+            continue
+        source, target = (system.compartments[i] for i in (change.argmin(), change.argmax()))
+        if change.sum() or target not in system.beds or source in system.beds:
+            raise InputError(
+                f"{field}: a queue leads from a compartment without beds to one with beds, and "
+                f'{transition.move!r} does not. Write it like "Q -> H", with beds={{"H": 10}}.'
+            )
+        if source in queues:
+            raise InputError(
+                f"{field}: {source!r} is already the queue for {queues[source]!r}. "
+                "Give each queue a compartment of its own."
+            )
+        queues[source] = target
+    for impulse in system.impulses:
+        check_no_way_into_beds(system, impulse.change, f"pulse {impulse.name!r}")
+    for name in sorted(system.beds.keys() - queues.values()):
+        raise InputError(
+            f"beds: no queue leads to {name!r}. "
+            f'Add one, such as Transition("Q -> {name}", queue=True).'
+        )
+
+
+def check_no_way_into_beds(system: System, change: checks.Ints, field: str) -> None:
+    for i in np.flatnonzero(change > 0):
+        if (name := system.compartments[i]) in system.beds:
+            raise InputError(
+                f"{field} puts people into {name!r}, which may be full. Send them to a compartment "
+                f'in which to wait, and on by Transition("Q -> {name}", queue=True).'
+            )
