@@ -1,19 +1,66 @@
 """Ready scenarios. Each is a function that returns a `Scenario`, open to change.
 
 se.catalog.sirc(population=10_000, beta=3).replace(replicates=200, seed=1).run()
+se.catalog.get("sirc-priced", price=2)    # a name is a function with some options preset
 """
 
 from collections.abc import Callable
+from functools import partial as _preset
 from typing import Any
 
 import stochepi._checks as _checks
-from stochepi.catalog._sirc import sirc
+from stochepi.catalog._classic import seir, sir, sis
+from stochepi.catalog._seiadr import seiadr, seiadr_list, seiadr_spaced
+from stochepi.catalog._sirc import sirc, sirc_constant, sirc_moving, sirc_search, sirc_tandem
+from stochepi.control.banks import Grid as _Grid
+from stochepi.control.moving_banks import Refinement as _Refinement
 from stochepi.scenario import Scenario as _Scenario
 
-__all__ = ["get", "names", "sirc"]
+__all__ = [
+    "get",
+    "names",
+    "seiadr",
+    "seiadr_list",
+    "seiadr_spaced",
+    "seir",
+    "sir",
+    "sirc",
+    "sirc_constant",
+    "sirc_moving",
+    "sirc_search",
+    "sirc_tandem",
+    "sis",
+]
+
+_THREE_GAINS = ("rho", "KV", "Kxi")
+_THREE_BETAS = _Grid(beta=[0.13, 0.11, 0.09])
 
 _ENTRIES: dict[str, Callable[..., _Scenario]] = {
+    "sis": sis,
+    "sir": sir,
+    "seir": seir,
     "sirc": sirc,
+    "sirc-one-step": _preset(sirc, one_step=True),
+    "sirc-linear": _preset(sirc, preset="sliding", loss="linear"),
+    "sirc-priced": _preset(sirc, preset="sliding", loss="priced"),
+    "sirc-constant": _preset(sirc_constant, kV=0.035, kT=0.035),
+    "sirc-seasonal": _preset(sirc_constant, seasonal=True),
+    "sirc-tandem": sirc_tandem,
+    "sirc-predict": _preset(sirc_tandem, predict=True, preset="sliding", loss="linear"),
+    "sirc-moving": sirc_moving,
+    "sirc-search": sirc_search,
+    "sirc-window": _preset(sirc_search, measure="window"),
+    "sirc-descent": _preset(sirc_search, measure="window", descend=True, loss="linear"),
+    "seiadr": seiadr,
+    "seiadr-sems": _preset(seiadr, gains=_THREE_GAINS),
+    "seiadr-tvt": _preset(seiadr, gains=_THREE_GAINS, check_every=1.0),
+    "seiadr-tmp": _preset(seiadr, models=_THREE_BETAS),
+    "seiadr-tmp-tvt": _preset(seiadr, models=_THREE_BETAS, check_every=1.0),
+    "seiadr-list": seiadr_list,
+    "seiadr-converging": _preset(seiadr_list, shrink=0.9),
+    "seiadr-updfs": seiadr_spaced,
+    "seiadr-pdfs": _preset(seiadr_spaced, susceptible=0.92725),
+    "seiadr-refined": _preset(seiadr_spaced, shrink=_Refinement()),
 }
 
 
