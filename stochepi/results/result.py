@@ -162,6 +162,16 @@ class Result:
 
         return plot_ensemble(self, compartments, ax, paths, gains)
 
+    def at_mean_gains(self, *, per_replicate: bool = False, **options: Any) -> Result:
+        """Run it again, with the same seed and loss, and the gains held at their time averages.
+
+        per_replicate: hold each replicate at its own averages, and not at the ensemble's.
+        options: those of `Scenario.run`. The averages are the new result's `gains`.
+        """
+        from stochepi.results.unsupervised import at_mean_gains
+
+        return at_mean_gains(self, per_replicate, options)
+
     def _table(self, name: str, remedy: str) -> pd.DataFrame:
         if name not in self.tables:
             raise InputError(f"This result has no table {name!r}. {remedy}")

@@ -1,0 +1,57 @@
+"""The comparison with constant gains, held at a controlled run's time averages."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+import stochepi._checks as checks
+from stochepi._checks import Floats
+from stochepi.control.held import HeldGains
+from stochepi.engines.engine import Settings
+from stochepi.errors import InputError, StochepiWarning
+
+if TYPE_CHECKING:
+    from stochepi.results.result import Result
+
+
+def at_mean_gains(result: Result, per_replicate: bool, options: dict[str, Any]) -> Result:
+    scenario = result.scenario
+    if scenario.controller is None:
+        raise InputError("This result has no controller, so no gains to hold. Run it with one.")
+    steering = scenario.controller._prepare(result.model, Settings(*result.times[[0, -1]].tolist()))
+    averages = _time_averages(result, steering.gains)
+    held = HeldGains({k: [float(v.mean())] for k, v in averages.items()})
+    if checks.flag("per_replicate", per_replicate):
+        values = {name: column.tolist() for name, column in averages.items()}
+        held = HeldGains(values, result._replicates().tolist())
+    constant = scenario.replace(
+        controller=held,
+        loss=scenario.loss or steering.loss,
+        title=f"{scenario.title or 'Control'}: held at its mean gains",
+    ).run(**options)
+    for name in steering.gains if scenario.processes else ():
+        if constant.gains.groupby("replicate")[name].nunique().max() > 1:
+            warnings.warn(
+                f"{name} is not constant, because one of your processes sets it too.",
+                StochepiWarning,
+                stacklevel=3,
+            )
+    return constant
+
+
+def _time_averages(result: Result, names: Sequence[str]) -> dict[str, Floats]:
+    table, (start, end) = result.gains, result.times[[0, -1]]
+    _, member = np.unique(table["replicate"].to_numpy(), return_inverse=True)
+    since = table["time"].to_numpy()
+    until = np.append(np.where(np.diff(member) == 0, since[1:], end), end)
+    shares = (until - since) / (end - start)
+    averages = {}
+    for name in names:
+        values = table[name].to_numpy()
+        # Rounding must not lift a gain that sits at its bound, such as a fraction of 1, past it.
+        averages[name] = np.clip(np.bincount(member, shares * values), values.min(), values.max())
+    return averages
