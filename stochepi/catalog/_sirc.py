@@ -89,7 +89,7 @@ def sirc_tandem(
     bank = _tandem(model, betas, predict, Grid(kV=values, kT=values))
     supervisor = _supervisor(bank, preset, loss, assume=_WITHOUT_SEASONS)
     notes = _variant(preset, loss, "beta by prediction" * predict)
-    return _scenario(model, "under a bank of models (Algorithm 2)", notes, supervisor, 200)
+    return _scenario(model, "under a bank of models (Algorithm 2)", notes, supervisor)
 
 
 def sirc_moving(
@@ -114,7 +114,7 @@ def sirc_moving(
     supervisor = _supervisor(bank, preset, loss, assume=_WITHOUT_SEASONS)
     anchored = f"{anchor} anchor" * (anchor != "active")
     notes = _variant(preset, loss, anchored, "beta by prediction" * predict)
-    return _scenario(model, "under a moving grid (Algorithm 3)", notes, supervisor, 200)
+    return _scenario(model, "under a moving grid (Algorithm 3)", notes, supervisor)
 
 
 def sirc_search(
@@ -191,11 +191,7 @@ def _variant(preset: str, loss: str, *others: str) -> list[str]:
 
 
 def _scenario(
-    model: Model,
-    control: str,
-    notes: list[str],
-    supervisor: Supervisor | None,
-    replicates: int = 1000,
+    model: Model, control: str, notes: list[str], supervisor: Supervisor | None
 ) -> Scenario:
     title = f"{'Seasonal ' * ('season' in model.parameters)}SI(RC) {control}"
     return Scenario(
@@ -203,6 +199,6 @@ def _scenario(
         {"S": "0.95 * N", "I": "0.05 * N"},
         np.linspace(0, _HORIZON, 161),
         controller=supervisor,
-        replicates=replicates,
+        replicates=1000,
         title=", ".join(filter(None, [title, *notes])),
     )

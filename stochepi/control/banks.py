@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 import stochepi._checks as checks
 from stochepi._checks import Floats, Ints, shown
-from stochepi.control.standings import Standings, pick
+from stochepi.control.standings import Standings, pick, slots
 from stochepi.errors import InputError
 
 Renewal = tuple[Mapping[str, ArrayLike], ArrayLike]
@@ -173,8 +173,8 @@ class Tandem(Bank):
         )
         if renewal is None:
             return None
-        gains = as_table(renewal[0], "The bank's renewal")
-        return self._paired(gains), model * width(gains) + np.asarray(renewal[1])
+        gains, slot = checked_renewal(renewal, own)
+        return self._paired(gains), model * width(gains) + slot
 
     def initial_memory(self) -> Mapping[str, ArrayLike]:
         return self.bank.initial_memory()
@@ -218,3 +218,21 @@ def as_table(candidates: Any, source: str) -> dict[str, Floats]:
             f"{source} is empty or too deep: {shown(candidates)}. Give one or more candidates."
         )
     return dict(zip(given, columns, strict=True))
+
+
+def checked_renewal(renewal: Any, old: Mapping[str, Floats]) -> tuple[dict[str, Floats], Ints]:
+    """Check what `renew` returned, and give every replicate its own row."""
+    source = "The bank's renewal"
+    if not isinstance(renewal, tuple) or len(renewal) != 2:
+        raise InputError(f"{source} is {shown(renewal)}. Return (candidates, active).")
+    table, count = as_table(renewal[0], source), len(next(iter(old.values())))
+    shape = next(iter(table.values())).shape
+    if table.keys() != old.keys() or shape[:-1] not in ((), (1,), (count,)):
+        raise InputError(
+            f"{source} sets {list(table)} with shape {shape}. Set {list(old)}, "
+            f"in one row for all {count} replicates or a row for each."
+        )
+    for name in (name for name, values in table.items() if np.isinf(values).any()):
+        raise InputError(f"{source} makes {name} infinite. Give numbers, or NaN for no candidate.")
+    fresh = {name: np.broadcast_to(table[name], (count, shape[-1])) for name in old}
+    return fresh, slots(renewal[1], fresh, "The bank's renewed active candidate")

@@ -19,7 +19,7 @@ from stochepi.control.banks import (
     step_on_grid,
     width,
 )
-from stochepi.control.standings import Standings
+from stochepi.control.standings import Standings, loss_trend
 from stochepi.errors import InputError
 
 
@@ -124,7 +124,7 @@ class MovingGrid(_Bounded):
 
 @dataclass(frozen=True)
 class ScaledBank(_Bounded):
-    """The active `gains`, all multiplied by `factor ** -j` for `size` values of j about 0 (SEMS)."""
+    """The active `gains`, all times `factor ** -j` for `size` values of j about 0 (SEMS)."""
 
     gains: Sequence[str]
     _: KW_ONLY
@@ -135,7 +135,8 @@ class ScaledBank(_Bounded):
         self._store(gains=checks.name_list("ScaledBank: gains", self.gains))
         self._check_bounds(self.gains)
         self._check_odd(self.size)
-        checks.number("ScaledBank: factor", self.factor, above=0)
+        if checks.number("ScaledBank: factor", self.factor, above=0) == 1:
+            raise InputError("ScaledBank: factor is 1, so all candidates are alike. Try 0.9.")
 
     def _around(self, middle: Mapping[str, Floats]) -> dict[str, Floats]:
         scale = float(self.factor) ** -(np.arange(self.size) - self.size // 2)
@@ -180,13 +181,14 @@ class Refinement:
 
     def _memory(self) -> dict[str, ArrayLike]:
         trend = np.zeros(self.lookback + 1)
-        return {"factor": self.second, "previous": self.first, "trend": trend, "cost": 0.0}
+        return {"factor": self.second, "previous": self.first, "trend": trend, "cost": math.nan}
 
     def _next(self, standings: Standings) -> Floats:
         notes, k = standings.memory, standings.renewals
-        fell = np.sign(notes["cost"] - standings.plant_loss) * (k > 0)
+        cost = np.where(standings.elapsed > 0, standings.plant_loss, np.nan)
+        fell = np.nan_to_num(-loss_trend(notes["cost"], cost))
         notes["trend"] = np.column_stack([notes["trend"][:, 1:], fell])
-        notes["cost"] = standings.plant_loss
+        notes["cost"] = cost
         factor, previous = notes["factor"], notes["previous"]
         push = self.momentum**k * np.sign(notes["trend"].sum(axis=1)) * (factor - previous)
         notes["factor"] = np.maximum(0, self.damping**k * (factor + push))
@@ -304,16 +306,19 @@ class SignSearch(_Bounded):
         return self._clipped(combinations({k: [v, v + self.steps[k]] for k, v in origin.items()}))
 
     def initial_memory(self) -> Mapping[str, ArrayLike]:
-        return {"last": 0.0, "before": 0.0, "heading": np.zeros(len(self.steps))}
+        return {"last": math.nan, "before": math.nan, "heading": np.zeros(len(self.steps))}
 
     def renew(self, standings: Standings) -> Renewal:
         notes, opening = standings.memory, not standings.renewals.any()
         if self.measure == "cumulative":
-            loss = notes["last"] + standings.plant_loss
+            loss = np.nan_to_num(notes["last"]) + standings.plant_loss
         else:
             loss = standings.plant_loss / np.maximum(standings.elapsed, 1e-300)
-        trend = np.sign(loss - notes["before"]) * (-1 if self.descend else 1)
-        notes["before"], notes["last"] = loss if opening else notes["last"], loss
+        # A supervisor that looks ahead opens before there is any loss: keep going until there is.
+        loss = np.where(standings.elapsed > 0, loss, np.nan)
+        before = np.where(np.isnan(notes["before"]), notes["last"], notes["before"])
+        trend = np.nan_to_num(loss_trend(before, loss) * (-1 if self.descend else 1), nan=1)
+        notes["before"], notes["last"] = notes["last"], loss
         if opening:
             old = {name: values[:, 0] for name, values in standings.candidates.items()}
             new = standings.gains

@@ -1,13 +1,13 @@
 """Each replicate's present candidates, and their renewal by the bank."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
 
-from stochepi._checks import Floats, Ints, Mask, shown
-from stochepi.control.banks import Bank, Tandem, as_table, width
-from stochepi.control.rule import slots
-from stochepi.control.standings import Standings
+from stochepi._checks import Floats, Ints, Mask
+from stochepi.control.banks import Bank, Tandem, checked_renewal, width
+from stochepi.control.standings import Standings, slots
 from stochepi.errors import InputError
 
 
@@ -35,18 +35,19 @@ class Roster:
         """
         if not due.any():
             return None
+        # A bank may work in place on the candidates, which replicates that are not due still need.
+        copies = {name: values.copy() for name, values in self.candidates.items()}
+        standings = dataclasses.replace(standings, candidates=copies, active=self.active.copy())
         renewal = self.bank.renew(standings)
-        for name in sorted(standings.memory.keys() - self.memory.keys()):
-            raise InputError(f"The bank's memory has a new key {name!r}. Add it to initial_memory.")
-        self.memory = {k: _merged(due, standings.memory[k], v) for k, v in self.memory.items()}
+        self.memory = self._remembered(due, standings.memory)
         self.renewals = self.renewals + due
         self.renewed_at[due] = standings.time
         self.loss_at_renewal[due] += standings.plant_loss[due]
         if renewal is None:
             return None
 
-        fresh, winner = self._checked(renewal), self.active
-        active = slots(renewal[1], fresh, "The bank's renewed active candidate")
+        fresh, active = checked_renewal(renewal, self.candidates)
+        winner = self.active
         old_size, new_size = width(self.candidates), width(fresh)
         size = new_size if due.all() else max(old_size, new_size)
         kept = {name: self._resized(values, size) for name, values in self.candidates.items()}
@@ -62,6 +63,17 @@ class Roster:
         sources = self._resized(np.arange(old_size, dtype=float)[None], size)
         return np.where(vacant, winner[:, None], sources).astype(np.int64)
 
+    def labels(self) -> Ints:
+        """Each slot's number in the results, which no other replicate's padding may shift."""
+        count, size = len(self.active), width(self.candidates)
+        if self._models == 1 or not self.bank._moves():
+            return np.broadcast_to(np.arange(size), (count, size))
+        share = size // self._models
+        absent = np.any([np.isnan(v[:, :share]) for v in self.candidates.values()], axis=0)
+        own_share = share - absent[:, ::-1].argmin(axis=1)
+        model, place = np.divmod(np.arange(size), share)
+        return model * own_share[:, None] + place
+
     def _resized(self, table: Floats, size: int) -> Floats:
         """Pad or cut each model's share of the slots."""
         if table.shape[1] == size:
@@ -75,19 +87,19 @@ class Roster:
         model, place = np.divmod(index, before // self._models)
         return model * (after // self._models) + place
 
-    def _checked(self, renewal: Any) -> dict[str, Floats]:
-        if not isinstance(renewal, tuple) or len(renewal) != 2:
+    def _remembered(self, due: Mask, notes: dict[str, Any]) -> dict[str, np.ndarray]:
+        if notes.keys() != self.memory.keys():
             raise InputError(
-                f"The bank's renewal is {shown(renewal)}. Return (candidates, active)."
+                f"The bank's memory has the keys {sorted(notes)}, but began with "
+                f"{sorted(self.memory)}. Give every key in initial_memory, and keep them all."
             )
-        table, count = as_table(renewal[0], "The bank's renewal"), len(self.active)
-        shape = next(iter(table.values())).shape
-        if table.keys() != self.candidates.keys() or shape[:-1] not in ((), (1,), (count,)):
-            raise InputError(
-                f"The bank's renewal sets {list(table)} with shape {shape}. Set "
-                f"{list(self.candidates)}, in one row for all {count} replicates or a row for each."
-            )
-        return {name: np.broadcast_to(table[name], (count, shape[-1])) for name in self.candidates}
+        for name, old in self.memory.items():
+            if np.shape(notes[name]) not in ((), old.shape):
+                raise InputError(
+                    f"The bank's memory[{name!r}] has shape {np.shape(notes[name])}. "
+                    f"Keep it at {old.shape}, with a row for each replicate."
+                )
+        return {name: _merged(due, notes[name], old) for name, old in self.memory.items()}
 
 
 def _merged(due: Mask, new: Any, old: np.ndarray) -> np.ndarray:

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from stochepi._checks import Floats, Ints, Mask, shown
+from stochepi._checks import Floats, Ints, Mask
 from stochepi.control.banks import step_towards
-from stochepi.control.standings import Standings, pick
-from stochepi.errors import InputError
+from stochepi.control.standings import Standings, pick, slots
 
 if TYPE_CHECKING:
     from stochepi.control.supervisor import Supervisor
@@ -43,19 +42,3 @@ def _is_clear(advantage: Floats, confidence: float) -> Mask:
     runs = advantage.shape[1]
     error = advantage.std(axis=1, ddof=1) / np.sqrt(runs)
     return advantage.mean(axis=1) > stdtrit(runs - 1, confidence) * error
-
-
-def slots(answer: Any, candidates: dict[str, Floats], source: str) -> Ints:
-    """Check a user's choice of one candidate per replicate."""
-    replicates, size = next(iter(candidates.values())).shape
-    chosen = np.asarray(answer)
-    if chosen.dtype.kind in "iu" and chosen.shape in ((), (replicates,)):
-        chosen = np.broadcast_to(chosen, replicates).astype(np.int64)
-        if np.all((chosen >= 0) & (chosen < size)) and all(
-            np.isfinite(pick(values, chosen)).all() for values in candidates.values()
-        ):
-            return chosen
-    raise InputError(
-        f"{source} is {shown(answer)}. Give the index, 0 to {size - 1}, of a candidate with "
-        f"finite gains: one for all, or one for each of the {replicates} replicates."
-    )

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from stochepi._checks import Floats, Ints, Mask
+from stochepi._checks import Floats, Ints, Mask, shown
+from stochepi.errors import InputError
 
 TIE = 1e-9
 
@@ -53,6 +54,27 @@ def least(losses: Floats, incumbent: Ints) -> Ints:
     return np.where(pick(tied, incumbent), incumbent, tied.argmax(axis=1))
 
 
+def loss_trend(earlier: Floats, later: Floats) -> Floats:
+    """1 if the loss rose, -1 if it fell, 0 if the two tie, and NaN if one is unknown."""
+    return np.sign(later - earlier) * (np.abs(later - earlier) > TIE * np.abs(earlier))
+
+
 def pick(table: np.ndarray, columns: Ints) -> np.ndarray:
     """One column of each row."""
     return table[np.arange(len(columns)), columns]
+
+
+def slots(answer: Any, candidates: dict[str, Floats], source: str) -> Ints:
+    """Check a user's choice of one candidate per replicate."""
+    replicates, size = next(iter(candidates.values())).shape
+    chosen = np.asarray(answer)
+    if chosen.dtype.kind in "iu" and chosen.shape in ((), (replicates,)):
+        chosen = np.broadcast_to(chosen, replicates).astype(np.int64)
+        if np.all((chosen >= 0) & (chosen < size)) and all(
+            np.isfinite(pick(values, chosen)).all() for values in candidates.values()
+        ):
+            return chosen
+    raise InputError(
+        f"{source} is {shown(answer)}. Give the index, 0 to {size - 1}, of a candidate with "
+        f"finite gains: one for all, or one for each of the {replicates} replicates."
+    )

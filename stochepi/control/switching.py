@@ -36,6 +36,7 @@ class Switching:
         self.shared, self.options, self.clock, self.plant = shared, shared.supervisor, clock, plant
         count, start, bank = len(plant), shared.settings.start, self.options.bank
         self.roster = Roster(bank, shared.candidates, shared.first, count, start)
+        self.labels = self.roster.labels()
         self.edges = [start, *shared.tests.tolist(), shared.settings.end]
         self.everyone = np.ones(count, dtype=bool)
         self.switched_at = np.full(count, start)
@@ -78,6 +79,7 @@ class Switching:
     def _test(self, since: float, until: float, believed: Ints | None) -> None:
         """Score the window, decide, and make ready for the next."""
         options, now = self.options, self.clock.now
+        self.labels = self.roster.labels()
         if options.look == "ahead":
             self._resync(self.everyone)
         waited = now - self.switched_at >= options.dwell - rounding(now)
@@ -196,17 +198,16 @@ class Switching:
         self, switched: Mask, old: Ints, scores: Floats, new: Ints | None = None
     ) -> None:
         new = old if new is None else new
-        columns = {"old_candidate": old, "new_candidate": new}
+        columns = {"old_candidate": pick(self.labels, old), "new_candidate": pick(self.labels, new)}
         columns |= {"old_loss": pick(scores, old), "new_loss": pick(scores, new)}
         self.plant.log("switches", switched, **self._values(), **columns)
 
     def _log_decision(self, winner: Ints, true_winner: Ints) -> None:
-        audit = {"true_candidate": true_winner} if self.options.audit else {}
-        self.plant.log("decisions", **self._values(), candidate=winner, **audit)
+        audit = {"true_candidate": pick(self.labels, true_winner)} if self.options.audit else {}
+        self.plant.log("decisions", **self._values(), candidate=pick(self.labels, winner), **audit)
 
     def _log_losses(self, scores: Floats) -> None:
         members, slot = np.nonzero(np.isfinite(scores))
         columns = {name: values[members, slot] for name, values in self.roster.candidates.items()}
-        self.plant._append(
-            "losses", members, {"candidate": slot, **columns, "loss": scores[members, slot]}
-        )
+        rows = {"candidate": self.labels[members, slot], **columns, "loss": scores[members, slot]}
+        self.plant._append("losses", members, rows)

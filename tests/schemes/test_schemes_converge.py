@@ -1,0 +1,53 @@
+"""Each scheme of the catalogue, on the exact engine, approaches its ODE run as N grows."""
+
+import numpy as np
+import pytest
+from click.testing import CliRunner
+from scheme_tools import final
+
+from stochepi import catalog
+from stochepi.cli import main
+
+SCHEMES = [name for name in catalog.names() if name.startswith(("sirc", "seiadr"))]
+RUNS = 16
+
+
+def distance(result):
+    """The root mean square gap between I and its ODE curve, as a share of N."""
+    paths = result.states["I"].to_numpy().reshape(RUNS, -1)
+    gap = paths - result.mean_field.states["I"].to_numpy()
+    return np.sqrt(np.mean(gap**2)) / result.model.parameters["N"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", SCHEMES)
+def test_the_gap_to_the_ode_falls_with_the_root_of_n(name):
+    scenario, small = catalog.get(name).replace(replicates=RUNS, seed=1), 2000
+    if name.startswith("seiadr"):
+        small = 100_000 if "KV" in scenario.title and "SEMS" not in scenario.title else 1_000_000
+        scenario = scenario.replace(times=np.linspace(0, 68 if small == 100_000 else 340, 35))
+    coarse, fine = (scenario.with_population(small * k).run() for k in (1, 100))
+    # A tenth is expected; each distance is known to 1 / sqrt(2 * RUNS) of itself, or better.
+    assert distance(fine) < distance(coarse) / 10 * np.exp(3.5 / np.sqrt(RUNS))
+
+    losses = final(fine, "loss", "loss")
+    error = losses.std(ddof=1) / np.sqrt(RUNS)
+    assert abs(losses.mean() - final(fine.mean_field, "loss", "loss").item()) < 4 * error
+    wrong = fine.mean_field.scenario.with_parameters(gamma=fine.model.parameters["gamma"] * 1.5)
+    assert abs(losses.mean() - final(wrong.run(), "loss", "loss").item()) > 4 * error
+
+
+def test_every_entry_has_a_title_of_its_own():
+    titles = [
+        catalog.get(name, population=500_000).title for name in ["sis", "sir", "seir", *SCHEMES]
+    ]
+    assert all(titles) and len(set(titles)) == len(titles)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["sis", "sir", "seir", *SCHEMES])
+def test_every_entry_runs_from_the_command(name, tmp_path):
+    options = ["--method", "tau", "--replicates", "3", "--seed", "1", "--out", str(tmp_path)]
+    outcome = CliRunner().invoke(main, ["run", name, *options])
+    assert outcome.exit_code == 0, outcome.output
+    assert list(tmp_path.glob("*.png"))
