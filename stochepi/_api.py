@@ -1,6 +1,8 @@
 """The names that `stochepi` exports. Once released, each must keep working."""
 
 from stochepi.control.banks import Bank, Candidates, Grid, Tandem
+from stochepi.control.capacity import CapacityController
+from stochepi.control.descent import PlanReport
 from stochepi.control.evaluation import Sampled
 from stochepi.control.moving_banks import (
     ConvergingBank,
@@ -11,6 +13,8 @@ from stochepi.control.moving_banks import (
     SpacedBank,
 )
 from stochepi.control.observation import Observation
+from stochepi.control.plan import Plan
+from stochepi.control.planner import Planner
 from stochepi.control.standings import Standings
 from stochepi.control.supervisor import Supervisor
 from stochepi.engines.environment import Fluctuation
@@ -24,12 +28,16 @@ from stochepi.errors import (
 )
 from stochepi.model.model import Model
 from stochepi.model.moves import Pulse, Transition
+from stochepi.optimization import optimize
+from stochepi.results.convergence import Convergence, convergence
 from stochepi.results.result import Result
 from stochepi.scenario import Scenario, simulate
 
 __all__ = [
     "Bank",
     "Candidates",
+    "CapacityController",
+    "Convergence",
     "ConvergingBank",
     "Fluctuation",
     "Grid",
@@ -37,6 +45,9 @@ __all__ = [
     "Model",
     "MovingGrid",
     "Observation",
+    "Plan",
+    "PlanReport",
+    "Planner",
     "Plant",
     "Pulse",
     "RateError",
@@ -54,5 +65,7 @@ __all__ = [
     "Supervisor",
     "Tandem",
     "Transition",
+    "convergence",
+    "optimize",
     "simulate",
 ]

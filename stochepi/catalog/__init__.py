@@ -10,6 +10,8 @@ from typing import Any
 
 import stochepi._checks as _checks
 from stochepi.catalog._classic import seir, sir, sis
+from stochepi.catalog._complication import complication, complication_indicators
+from stochepi.catalog._hospital import hospital
 from stochepi.catalog._seiadr import seiadr, seiadr_list, seiadr_spaced
 from stochepi.catalog._sirc import sirc, sirc_constant, sirc_moving, sirc_search, sirc_tandem
 from stochepi.control.banks import Grid as _Grid
@@ -17,7 +19,10 @@ from stochepi.control.moving_banks import Refinement as _Refinement
 from stochepi.scenario import Scenario as _Scenario
 
 __all__ = [
+    "complication",
+    "complication_indicators",
     "get",
+    "hospital",
     "names",
     "seiadr",
     "seiadr_list",
@@ -61,6 +66,14 @@ _ENTRIES: dict[str, Callable[..., _Scenario]] = {
     "seiadr-updfs": seiadr_spaced,
     "seiadr-pdfs": _preset(seiadr_spaced, susceptible=0.92725),
     "seiadr-refined": _preset(seiadr_spaced, shrink=_Refinement()),
+    "complication": complication,
+    **{f"complication-{case}": _preset(complication, case=case) for case in (1, 3, 4, 5, 6)},
+    "hospital": hospital,
+    "hospital-uncontrolled": _preset(hospital, example="uncontrolled"),
+    **{
+        f"hospital-{x.lower()}": _preset(hospital, example=x)
+        for x in ("H2", "H3", "HJ", "H5", "HX")
+    },
 }
 
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 import stochepi._checks as checks
+from stochepi.catalog._limits import changed, size
 from stochepi.control.capacity import CapacityController
 from stochepi.model.model import Model
 from stochepi.scenario import Scenario
@@ -40,7 +41,7 @@ def hospital(*, population: float = MADRID, example: str = "H4", **parameters: A
         limits = {**limits, "kTh": 0.001, "kTicu": 0.001}
         controller = CapacityController(caps, limits, every=5, margins=margins)
     return Scenario(
-        _model(population).with_parameters(**parameters),
+        changed(_model(size(population)), parameters),
         {"S": "N - 1", "E": 1},
         np.linspace(0, 360, 1441),
         method="tau",

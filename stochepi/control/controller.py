@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import threading
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -14,7 +16,7 @@ from stochepi._checks import Floats
 from stochepi.engines.clock import Clock, Routine
 from stochepi.engines.engine import Settings
 from stochepi.engines.plant import Plant
-from stochepi.errors import InputError
+from stochepi.errors import InputError, StochepiWarning
 from stochepi.model.model import Model
 from stochepi.model.moves import rounding
 
@@ -52,6 +54,21 @@ class Controller(ABC):
     def _noise_free(self) -> Controller:
         """The controller of the mean field: itself, if it has no noise of its own."""
         return self
+
+
+class Notices:
+    """Warnings that are given once in a run, whichever thread comes to them first."""
+
+    def __init__(self) -> None:
+        self._given: set[str] = set()
+        self._lock = threading.Lock()
+
+    def warn(self, topic: str, message: str) -> None:
+        with self._lock:
+            new = topic not in self._given
+            self._given.add(topic)
+        if new:
+            warnings.warn(message, StochepiWarning, stacklevel=2)
 
 
 def decision_times(every: float | None, at: Sequence[float] | None, settings: Settings) -> Floats:

@@ -1,17 +1,21 @@
 """A controller's own model of the plant, run for many states and gains at once."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
 
 import numpy as np
 
+import stochepi._checks as checks
 from stochepi._checks import Floats
 from stochepi.engines.batch import Batch, Recording
 from stochepi.engines.engine import Settings
 from stochepi.engines.methods import engine_class
 from stochepi.engines.streams import Words
-from stochepi.errors import StochepiError
+from stochepi.errors import InputError, StochepiError
 from stochepi.model.model import Model, system_of
+from stochepi.model.moves import rounding
+from stochepi.model.system import System
 
 _TOLERANCE = 1e-9
 
@@ -54,3 +58,21 @@ class Forecaster:
             batch.run(until)
         except StochepiError as error:
             raise type(error)(f"In the controller's own runs of the model: {error}") from None
+
+
+def believed_model(model: Model, assume: Mapping[str, Any], controls: Collection[str]) -> Model:
+    """The model as a controller takes it to be."""
+    for name in assume:
+        checks.known_name("assume", name, model.parameters, "parameter")
+        if name in controls:
+            raise InputError(f"assume: {name!r} is a control. Keep it in one of the two.")
+    return model.with_parameters(**assume) if assume else model
+
+
+def inputs_over(system: System, times: Floats) -> dict[str, Any]:
+    """The model's inputs, and t, from each of `times` on."""
+    values: dict[str, Any] = {**system.values_at(float(times[0])), "t": times}
+    for name, (steps, levels) in system.series.items():
+        begins = [step - rounding(step) for step in steps.tolist()]
+        values[name] = levels[np.searchsorted(begins, times, side="right") - 1]
+    return values

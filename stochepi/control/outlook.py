@@ -1,0 +1,164 @@
+"""The outputs that a cap controller foresees: an effort now, then full effort as soon as allowed.
+
+An effort runs from 0, where a control rests, to 1, at its limit. A load is an output over its target.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+import stochepi._checks as checks
+from stochepi._checks import Floats, Ints
+from stochepi.control.forecast import Forecaster, believed_model, inputs_over
+from stochepi.engines.batch import Recording
+from stochepi.engines.engine import Settings
+from stochepi.errors import InputError
+from stochepi.model.model import Model, system_of
+from stochepi.model.moves import rounding
+from stochepi.model.nodes import ZERO, Node, evaluate
+from stochepi.model.system import System
+
+if TYPE_CHECKING:
+    from stochepi.control.capacity import CapacityController
+
+_POINTS, _MAX_POINTS = 2160, 1_000_000
+_VALUES_PER_RUN = 1_000_000  # recorded at once: more would leave the processor's cache
+
+
+def resolve_caps(caps: Mapping[str, float | str], system: System) -> tuple[list[Node], Floats]:
+    """The outputs as trees, and their caps as numbers."""
+    outputs, levels = [], []
+    for text, cap in caps.items():
+        integral, field = system.integral(text, "caps"), f"caps[{text!r}]"
+        if any(price is not ZERO for price in integral.prices):
+            raise InputError(f"{field} names a pulse, which has no level. Cap a compartment.")
+        level = system.resolve(cap, field)
+        for name in sorted(level.names - system.numbers.keys()):
+            raise InputError(
+                f"{field} is {cap!r}, which changes with {name!r}. Divide the output by it, "
+                "and give a cap of 1."
+            )
+        outputs.append(integral.running)
+        levels.append(checks.number(field, float(evaluate([level], system.numbers)[0]), above=0))
+    return outputs, np.array(levels)
+
+
+class Outlook:
+    """A cap controller's model, controls and grid. Batches share one."""
+
+    def __init__(self, options: CapacityController, model: Model, settings: Settings) -> None:
+        plant = system_of(model)
+        self.controls = tuple(plant.gain("limits", name) for name in options.limits)
+        self.rest = np.array([plant.numbers[name] for name in self.controls])
+        self.full = np.array(list(options.limits.values()))
+        self.moving = self.full != self.rest
+        if not self.moving.any():
+            raise InputError(
+                f"limits is {checks.shown(options.limits)}, the values that the model has already. "
+                "Give each control's value at full effort; it rests at the model's value."
+            )
+        steps = np.array([options.max_change.get(name, np.inf) for name in self.controls])
+        self.pace = np.minimum(steps / np.where(self.moving, abs(self.full - self.rest), 1), 1)
+        self.pace[~self.moving] = 1
+
+        start, end, self.every = settings.start, settings.end, options.every
+        last = end + (end - start) / 2 if options.look_until is None else options.look_until
+        if last < end:
+            raise InputError(f"look_until is {last:g}. Give the run's end, {end:g}, or later.")
+        belief = believed_model(model, options.assume, self.controls)
+        self.forecaster = Forecaster(belief, dataclasses.replace(settings, end=last))
+        self.system = self.forecaster.system
+        self.outputs, _ = resolve_caps(options.caps, self.system)
+        _, self.caps = resolve_caps(options.caps, plant)
+        self.targets = self.caps * [options._margin(name) for name in options.caps]
+        self.grid = self._grid(start, last, options.step or (last - start) / _POINTS)
+
+    def _grid(self, start: float, last: float, step: float) -> Floats:
+        step = self.every / math.ceil(self.every / step - 1e-9)
+        if (count := (last - start) / step) > _MAX_POINTS:
+            raise InputError(
+                f"Predicting until {last:g} in steps of {step:g} takes {count:.3g} points, against "
+                f"a limit of {_MAX_POINTS:,}. Raise step or every, or lower look_until."
+            )
+        even = start + step * np.arange(math.ceil(count - 1e-9))
+        # An output can peak on either side of a jump.
+        engine = self.forecaster.engine
+        jumps = np.concatenate([engine.step_times, *engine.pulse_times])
+        before = jumps - 100 * rounding(max(abs(start), abs(last)))
+        return np.unique(np.concatenate([even, jumps, before, [last]]))
+
+    def values(self, efforts: Floats) -> dict[str, Floats]:
+        """The controls at these efforts, which are (member, control)."""
+        values = np.where(efforts >= 1, self.full, self.rest + efforts * (self.full - self.rest))
+        return dict(zip(self.controls, values.T, strict=True))
+
+
+class Prospect:
+    """The outlook from one instant, for any of `states`, chosen by their positions `who`."""
+
+    def __init__(
+        self, outlook: Outlook, now: float, states: Floats, tick: Callable[[float], None]
+    ) -> None:
+        self.outlook, self.now, self.states, self.tick = outlook, now, states, tick
+        self.times = outlook.grid[outlook.grid > now + rounding(now)]
+
+    def peaks(self, who: Ints, efforts: Floats, pace: Floats | None = None) -> tuple[Floats, Ints]:
+        """Each output's greatest load, and its position in `times`: both (member, output)."""
+        shape = len(who), len(self.outlook.outputs)
+        heights, places = np.empty(shape), np.empty(shape, dtype=np.int64)
+        for part in self._parts(len(who)):
+            loads = self._loads(who[part], efforts[part], self.times, pace)
+            heights[part], places[part] = loads.max(axis=2).T, loads.argmax(axis=2).T
+        return heights, places
+
+    def load_at(self, who: Ints, efforts: Floats, outputs: Ints, places: Ints) -> Floats:
+        """One output's load at one of `times`, for each member."""
+        found = np.empty(len(who))
+        for part in self._parts(len(who)):
+            loads = self._loads(who[part], efforts[part], self.times[: places[part].max() + 2])
+            found[part] = loads[outputs[part], np.arange(loads.shape[1]), places[part]]
+        return found
+
+    def _parts(self, count: int) -> list[slice]:
+        each = len(self.times) * self.outlook.forecaster.engine.recorded
+        size = 16 * max(1, _VALUES_PER_RUN // (16 * each))
+        return [slice(first, first + size) for first in range(0, count, size)]
+
+    def _loads(
+        self, who: Ints, efforts: Floats, times: Floats, pace: Floats | None = None
+    ) -> Floats:
+        """(output, member, time). Effort rises by `pace` at each later decision."""
+        outlook, forecaster = self.outlook, self.outlook.forecaster
+        pace = outlook.pace if pace is None else pace
+        paths = np.empty((forecaster.engine.recorded, len(who), len(times)))
+        batch = forecaster.begin(
+            self.now,
+            self.states[who],
+            outlook.values(efforts),
+            recording=Recording(times, paths),
+            tick=lambda time: self.tick(self.now),
+        )
+        rises = math.ceil(1 / pace.min()) if pace.all() else 0
+        for rise in range(1, rises + 1):
+            if (time := self.now + rise * outlook.every) >= times[-1]:
+                break
+            forecaster.run(batch, time)
+            for name, value in outlook.values(efforts + rise * pace).items():
+                batch.set_input(name, value)
+        forecaster.run(batch, times[-1])
+        batch.finish()
+
+        values = inputs_over(outlook.system, times)
+        values |= zip(outlook.system.compartments, paths, strict=False)
+        if any(not output.names.isdisjoint(outlook.controls) for output in outlook.outputs):
+            stage = np.floor((times - self.now) / outlook.every + 1e-9)
+            values |= outlook.values(efforts + stage[:, None, None] * pace)
+        loads = np.empty((len(outlook.outputs), *paths.shape[1:]))
+        for j, output in enumerate(evaluate(outlook.outputs, values)):
+            np.divide(output, outlook.targets[j], out=loads[j])
+        return loads
