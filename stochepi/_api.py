@@ -15,6 +15,7 @@ from stochepi.control.moving_banks import (
 from stochepi.control.observation import Observation
 from stochepi.control.plan import Plan
 from stochepi.control.planner import Planner
+from stochepi.control.precautions import Precaution, precautions_needed
 from stochepi.control.standings import Standings
 from stochepi.control.supervisor import Supervisor
 from stochepi.engines.environment import Fluctuation
@@ -26,6 +27,7 @@ from stochepi.errors import (
     StochepiError,
     StochepiWarning,
 )
+from stochepi.margins import Margin, find_margin
 from stochepi.model.model import Model
 from stochepi.model.moves import Pulse, Transition
 from stochepi.optimization import optimize
@@ -42,6 +44,7 @@ __all__ = [
     "Fluctuation",
     "Grid",
     "InputError",
+    "Margin",
     "Model",
     "MovingGrid",
     "Observation",
@@ -49,6 +52,7 @@ __all__ = [
     "PlanReport",
     "Planner",
     "Plant",
+    "Precaution",
     "Pulse",
     "RateError",
     "Refinement",
@@ -66,6 +70,8 @@ __all__ = [
     "Tandem",
     "Transition",
     "convergence",
+    "find_margin",
     "optimize",
+    "precautions_needed",
     "simulate",
 ]

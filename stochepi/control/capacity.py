@@ -24,7 +24,7 @@ class CapacityController(Controller):
 
     caps: output -> its cap. An output is an expression, in which a transition's name stands for
         its flow. A cap is a number, or an expression in numeric parameters such as "0.002 * N".
-    limits: control -> its value at full effort, above or below the model's value, at which it rests.
+    limits: control -> its value at full effort, above or below the model's, where it rests.
     every: the time between decisions.
     margins: the share of each cap to aim for, as one number or a dict by output.
     max_change: control -> the most that it may move, up or down, at one decision.

@@ -9,6 +9,7 @@ import numpy as np
 
 from stochepi._checks import Floats
 from stochepi.control.adjoint import Course, Sweep
+from stochepi.control.blas import one_blas_thread
 from stochepi.errors import SimulationError
 
 _MAX_STEPS = 60_000
@@ -91,7 +92,8 @@ class Descent:
             if content or stalled or iterations >= self.max_iterations:
                 break
             allowed = min(_ROUND, self.max_iterations - iterations)
-            controls, cost, used = self._minimise(controls, sweep, substeps, allowed)
+            with one_blas_thread():
+                controls, cost, used = self._minimise(controls, sweep, substeps, allowed)
             iterations, rounds = iterations + max(used, 1), rounds + 1
             stalled = cost >= sweep.cost - 1e-13 * sweep.size
         converged = residual <= self.tolerance and error <= self.tolerance

@@ -1,6 +1,6 @@
 """The outputs that a cap controller foresees: an effort now, then full effort as soon as allowed.
 
-An effort runs from 0, where a control rests, to 1, at its limit. A load is an output over its target.
+An effort runs from 0, at rest, to 1, at the control's limit. A load is an output over its target.
 """
 
 from __future__ import annotations

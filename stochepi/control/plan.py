@@ -71,6 +71,11 @@ class Plan(Controller):
         return self.convergence.converged
 
     @property
+    def loss(self) -> str | None:
+        """The cost as a loss that other runs can be judged by, unless it has a final part."""
+        return self.planner.loss
+
+    @property
     def controls(self) -> pd.DataFrame:
         """time, and each control from then on. The last row repeats the one before."""
         return self._table(self.control_values)

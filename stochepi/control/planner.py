@@ -80,6 +80,11 @@ class Planner(Controller):
                 f"observation is {shown(self.observation)}. Give a stochepi.Observation."
             )
 
+    @property
+    def loss(self) -> str | None:
+        """The cost as a loss that other runs can be judged by, unless it has a final part."""
+        return self.cost if self.final_cost is None else None
+
     def _store(self, name: str, value: Any) -> None:
         object.__setattr__(self, name, value)
 

@@ -13,10 +13,14 @@ import stochepi._checks as checks
 from stochepi._checks import Floats, Ints
 from stochepi.errors import InputError
 from stochepi.model.model import Model
+from stochepi.results import comparison, selection, switching
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+    from numpy.typing import ArrayLike
 
+    from stochepi.control.banks import Bank
+    from stochepi.control.controller import Controller
     from stochepi.scenario import Scenario
 
 _NO_SWITCHES = {
@@ -89,6 +93,17 @@ class Result:
         """Every candidate's score at every test."""
         return self._table("losses", "Run it with Supervisor(..., keep_losses=True).")
 
+    @property
+    def caps(self) -> pd.DataFrame:
+        """A row per replicate and capped output: cap, peak, held, feasible and revised_cap.
+
+        peak and held refer to the output times. feasible is False if at some decision even full
+        effort was predicted to break the cap; revised_cap is then the highest peak so predicted.
+        """
+        from stochepi.results.caps import cap_table
+
+        return cap_table(self)
+
     @cached_property
     def mean_field(self) -> Result:
         """The same model and controller on the ODE, without noise. Computed on first use."""
@@ -145,6 +160,110 @@ class Result:
 
         table = self.measures(infected=infected)
         return overview_text(table, self.scenario, self.mean_field, infected=infected, level=level)
+
+    def statistics(
+        self, *, infected: Sequence[str] | None = None, level: float = 0.95
+    ) -> pd.DataFrame:
+        """As `overview`, for every column of `measures`."""
+        from stochepi.results.overview import statistics
+
+        table, exact = self.measures(infected=infected), self.mean_field is self
+        return statistics(table, self.mean_field, infected=infected, level=level, exact=exact)
+
+    def dwell_times(self) -> pd.DataFrame:
+        """A row per spell between switches: replicate, time, duration, complete, the candidate."""
+        return switching.dwell_times(self)
+
+    def occupancy(self, *, level: float = 0.95) -> pd.DataFrame:
+        """The share of runs on each candidate in each window, with its interval and mean_field."""
+        return switching.occupancy(self, level)
+
+    def agreement(self, *, level: float = 0.95) -> pd.DataFrame:
+        """The share of runs on the noise-free candidate in each window, and in all so far."""
+        return switching.agreement(self, level)
+
+    def wrong_decisions(self, *, level: float = 0.95) -> pd.DataFrame:
+        """The share of runs, at each test, whose true state would have given another verdict."""
+        return switching.wrong_decisions(self.audited(), level)
+
+    def audited(self, *, keep_losses: bool = False) -> Result:
+        """The same runs with the true state's verdicts, and all scores if asked. May run again."""
+        return comparison.audited(self, keep_losses)
+
+    def regret(
+        self, *, loss: str | None = None, candidates: Bank | None = None, level: float = 0.95
+    ) -> pd.DataFrame:
+        """How much more these runs lose than each baseline, which is run on the same seeds.
+
+        loss: an expression to judge by, in place of this result's own.
+        candidates: the constant gains to try; by default, the supervisor's first bank.
+        """
+        return comparison.regret(self, loss, candidates, level)
+
+    def compare(
+        self,
+        other: Result | Controller | None,
+        *,
+        infected: Sequence[str] | None = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Each measure here and in `other`, and the paired difference other - this.
+
+        other: a result with the same seed, or a controller (None for none) to run on these seeds.
+        """
+        return comparison.compare(self, other, infected, level)
+
+    def select(self, replicates: ArrayLike) -> Result:
+        """Some of the runs, given by their numbers or by one truth value for each run."""
+        return selection.select(self, replicates)
+
+    def major_outbreaks(
+        self, threshold: float | None = None, *, infected: Sequence[str] | None = None
+    ) -> Result:
+        """The runs in which the number infected reaches `threshold`.
+
+        By default that is a tenth of the way from the start to the mean field's peak.
+        """
+        return selection.major_outbreaks(self, threshold, infected)
+
+    def plot_raster(
+        self, gain: str | None = None, *, ax: Any = None, runs: int = 200, sort: bool = True
+    ) -> Figure:
+        """Draw the active candidate, or one gain, over time: a row for each of the first `runs`.
+
+        sort: put runs with like schedules together.
+        """
+        from stochepi.results.plots.switching import plot_raster
+
+        return plot_raster(self, gain, ax, runs, sort)
+
+    def plot_occupancy(self, gain: str | None = None, *, ax: Any = None) -> Figure:
+        """Draw the share of runs on each candidate, or at each value of one gain, over time."""
+        from stochepi.results.plots.switching import plot_occupancy
+
+        return plot_occupancy(self, gain, ax)
+
+    def plot_regions(
+        self,
+        x: str,
+        y: str,
+        *,
+        ax: Any = None,
+        paths: int = 5,
+        time: float | None = None,
+        others: Mapping[str, float] | None = None,
+        incumbent: int | None = None,
+        resolution: int = 160,
+    ) -> Figure:
+        """Draw who wins a window from each point in a plane of two compartments, under the paths.
+
+        time: the window is the one that holds this time; by default, the first.
+        others: counts of the other compartments; by default, the mean field's at that window.
+        incumbent: the active candidate, if hysteresis and step limits are to apply.
+        """
+        from stochepi.results.plots.regions import plot_regions
+
+        return plot_regions(self, x, y, ax, paths, time, others, incumbent, resolution)
 
     def plot(
         self,

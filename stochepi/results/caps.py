@@ -1,0 +1,51 @@
+"""How each replicate fared against its caps."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from stochepi.control.forecast import inputs_over
+from stochepi.control.least_effort import OUT_OF_REACH
+from stochepi.control.outlook import resolve_caps
+from stochepi.engines.environment import mean_values
+from stochepi.model.model import system_of
+from stochepi.model.nodes import evaluate
+from stochepi.results.schedules import gain_names, gain_paths
+
+if TYPE_CHECKING:
+    from stochepi.results.result import Result
+
+
+def cap_table(result: Result) -> pd.DataFrame:
+    decisions = result._table("cap_decisions", "Run it with a CapacityController.")
+    controller: Any = result.scenario.controller
+    names, replicates, times = list(controller.caps), result._replicates(), result.times
+    system = system_of(result.model.with_parameters(**mean_values(result.scenario.environment)))
+    outputs, caps = resolve_caps(controller.caps, system)
+
+    values = inputs_over(system, times)
+    read = frozenset().union(*(output.names for output in outputs))
+    values |= {k: result._paths(k, "environment") for k in result.scenario.environment}
+    values |= {k: gain_paths(result, k, times) for k in gain_names(result) if k in read}
+    values |= {k: result._paths(k) for k in system.compartments if k in read}
+    shape = len(replicates), len(times)
+    peaks = np.column_stack(
+        [np.broadcast_to(path, shape).max(axis=1) for path in evaluate(outputs, values)]
+    )
+    revised = decisions["revised_target"].to_numpy().reshape(len(replicates), -1, len(names))
+    revised = revised.max(axis=1)
+    feasible = revised <= caps * OUT_OF_REACH
+    return pd.DataFrame(
+        {
+            "replicate": np.repeat(replicates, len(names)),
+            "output": names * len(replicates),
+            "cap": np.tile(caps, len(replicates)),
+            "peak": peaks.ravel(),
+            "held": (peaks <= caps * OUT_OF_REACH).ravel(),
+            "feasible": feasible.ravel(),
+            "revised_cap": np.where(feasible, caps, revised).ravel(),
+        }
+    )
