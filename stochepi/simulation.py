@@ -16,7 +16,7 @@ from stochepi.engines import clock as ranks
 from stochepi.engines.batch import Batch, Recording
 from stochepi.engines.clock import Clock, Routine
 from stochepi.engines.engine import Settings
-from stochepi.engines.environment import vary
+from stochepi.engines.environment import expected_model, vary
 from stochepi.engines.methods import engine_class
 from stochepi.engines.plant import Plant, Rows
 from stochepi.engines.streams import seed_words
@@ -52,7 +52,8 @@ class Simulation:
         start, end = scenario.times[[0, -1]].tolist()
         settings = Settings(start, end, scenario.tolerance, scenario.max_events)
         controller = scenario.controller
-        self.steering = controller._prepare(scenario.model, settings) if controller else None
+        known = expected_model(scenario.model, scenario.environment, scenario.initial.values())
+        self.steering = controller._prepare(known, settings) if controller else None
         integrals = {} if scenario.loss is None else {"loss": scenario.loss}
         if self.steering:
             for name in sorted(scenario.environment.keys() & self.steering.gains):

@@ -14,6 +14,7 @@ from stochepi.engines.clock import Clock, Routine
 from stochepi.engines.plant import Plant
 from stochepi.engines.streams import Streams
 from stochepi.errors import InputError
+from stochepi.model.moves import rounding
 from stochepi.model.system import System
 
 PerCompartment = float | Mapping[str, float]
@@ -133,7 +134,8 @@ class Sensor:
                     f"population is {total:g}. Give the initial state in people, not in shares."
                 )
         self.reports: deque[Floats] = deque()
-        if gauge.delay:
+        # A delay lost in rounding is none: its report would race with the reading.
+        if times.size and gauge.delay > 4 * rounding(np.abs(times).max()):
             early = times - gauge.delay <= clock.now
             self.reports.extend([self.initial] * int(early.sum()))
             clock.process(self._report(clock, times[~early] - gauge.delay))
@@ -151,7 +153,7 @@ class Sensor:
 class Estimator:
     """The state as a controller believes it to be: measurements, joined with its own forecast.
 
-    `loss` is the forecast's loss so far. It is kept only if `track` is set, or a forecast is needed.
+    `loss` is the forecast's loss so far. It is kept if `track` is set or a forecast is needed.
     """
 
     def __init__(

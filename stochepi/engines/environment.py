@@ -1,7 +1,7 @@
 """Environmental noise: parameters that wander in time, or differ between replicates."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -12,8 +12,11 @@ from stochepi._checks import Floats, shown
 from stochepi.engines.clock import Clock, Routine
 from stochepi.engines.plant import Plant
 from stochepi.errors import InputError
+from stochepi.model.model import Model, system_of
 from stochepi.model.moves import rounding
 from stochepi.model.system import System
+
+_MAX_STEPS = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -44,11 +47,39 @@ def check_environment(system: System, environment: Mapping[str, Any]) -> None:
         system.gain("environment", name)
         if isinstance(source, Fluctuation):
             _marginal(name, source, system.numbers[name])
-        elif not hasattr(source, "mean") or not (hasattr(source, "ppf") or hasattr(source, "icdf")):
+        elif not _is_distribution(source):
             raise InputError(
-                f"environment[{name!r}] is {shown(source)}. Give a stochepi.Fluctuation or a "
-                "SciPy distribution, such as scipy.stats.uniform(2, 1)."
+                f"environment[{name!r}] is {shown(source)}. Give a stochepi.Fluctuation, or a "
+                "SciPy distribution with one finite mean, such as scipy.stats.uniform(2, 1)."
             )
+
+
+def _is_distribution(source: Any) -> bool:
+    try:
+        values = [_quantile(source)(0.5), source.mean()]
+        return np.shape(values) == (2,) and bool(np.isfinite(values).all())
+    except (AttributeError, TypeError, ValueError):
+        return False
+
+
+def _quantile(source: Any) -> Callable[..., Floats]:
+    return source.ppf if hasattr(source, "ppf") else source.icdf
+
+
+def expected_model(model: Model, environment: Mapping[str, Any], initial: Iterable[Any]) -> Model:
+    """The model as a controller knows it: with each drawn parameter at its mean.
+
+    All replicates share one start, so the `initial` counts may not depend on a drawn parameter.
+    """
+    means = mean_values(environment)
+    for count in initial if means else ():
+        for name in sorted(system_of(model).resolve(count, "initial").names & means.keys()):
+            raise InputError(
+                f"environment: {name!r} is drawn for each replicate, but the initial count "
+                f"{shown(count)} depends on it and is the same for all. Give that count as a "
+                "number, or sweep over the parameter."
+            )
+    return model.with_parameters(**means) if means else model
 
 
 def mean_values(environment: Mapping[str, Any]) -> dict[str, float]:
@@ -72,11 +103,18 @@ def vary(clock: Clock, plant: Plant, name: str, source: Any, times: Floats) -> R
 
     start = float(times[0])
     if not isinstance(source, Fluctuation):
-        quantile = source.ppf if hasattr(source, "ppf") else source.icdf
-        hold(quantile(streams.uniform()), start, 1e300)
+        hold(_quantile(source)(streams.uniform()), start, 1e300)
         return
     marginal = _marginal(name, source, plant._system.numbers[name])
+    if source.sd == 0:  # even idle stops would change a leap, or an ODE step
+        hold(marginal(np.zeros(len(plant))), start, 1e300)
+        return
     step = source.step or source.timescale / 10
+    if (needed := (times[-1] - start) / step) > _MAX_STEPS:
+        raise InputError(
+            f"environment[{name!r}]: a step of {step:g} gives {needed:.3g} changes, against a "
+            f"limit of {_MAX_STEPS:,}. Give a longer timescale or step."
+        )
     memory = math.exp(-step / source.timescale)
     level, steps = streams.normal(), 0
     while True:

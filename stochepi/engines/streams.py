@@ -39,7 +39,11 @@ class Streams:
         partial = count > trials
         successes = self._draw(samplers.BINOMIAL, trials, chance)
         if partial.any():
+            before = self._words.copy()
             successes += self._draw(samplers.BINOMIAL, partial, (count - trials) * chance)
+            # A replicate's stream must not move because another one has a fraction.
+            whole = ~np.broadcast_to(partial, successes.shape).reshape(len(before), -1).any(axis=1)
+            self._words[whole] = before[whole]
         return successes
 
     def gamma(self, shape: ArrayLike) -> Floats:

@@ -63,3 +63,12 @@ def student(level: float, freedom: int) -> float:
     # Fisher's expansion is good to five digits here, and saves loading SciPy.
     z = NormalDist().inv_cdf(0.5 + level / 2)
     return z + (z**3 + z) / (4 * freedom) + (5 * z**5 + 16 * z**3 + 3 * z) / (96 * freedom**2)
+
+
+def paired_shares(first: np.ndarray, second: np.ndarray, level: float) -> tuple[float, float]:
+    """Bonett and Price's adjusted Wald interval for the difference of shares, second - first."""
+    count = len(first) + 2
+    gained, lost = (((a & ~b).sum() + 1) / count for a, b in ((second, first), (first, second)))
+    error = math.sqrt((gained + lost - (gained - lost) ** 2) / count)
+    margin = NormalDist().inv_cdf(0.5 + level / 2) * error
+    return max(gained - lost - margin, -1), min(gained - lost + margin, 1)

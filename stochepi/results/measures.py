@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from stochepi._checks import Floats
+from stochepi._checks import Floats, shown
+from stochepi.errors import InputError
 from stochepi.model.model import system_of
 from stochepi.results import schedules
 from stochepi.results.roles import infected_names
@@ -23,6 +24,7 @@ def measures(
     result: Result, infected: Sequence[str] | None = None, mean_field: Result | None = None
 ) -> pd.DataFrame:
     system, times = system_of(result.model), result.times
+    mean_field = result.mean_field if mean_field is None else _checked(mean_field, result)
     columns: Columns = {"replicate": result._replicates()}
     for name in system.compartments:
         columns |= _course(name, result._paths(name), times)
@@ -34,10 +36,39 @@ def measures(
         columns[f"total_{name}"] = result._paths(name, "flows")[:, -1]
     if "loss" in result.tables:
         columns["loss"] = result._paths("loss", "loss")[:, -1]
+    columns["path_error"] = path_error(result, mean_field)
     columns |= _mean_gains(result)
     if schedules.is_supervised(result):
-        columns |= _switching(result, result.mean_field if mean_field is None else mean_field)
+        columns |= _switching(result, mean_field)
     return pd.DataFrame(columns)
+
+
+def _checked(mean_field: Result, result: Result) -> Result:
+    if not isinstance(mean_field, type(result)) or len(mean_field._replicates()) != 1:
+        raise InputError(f"mean_field is {shown(mean_field)}. Give another result's mean_field.")
+    alike = mean_field.model.compartments == result.model.compartments
+    alike = alike and np.array_equal(mean_field.times, result.times)
+    if alike and schedules.is_supervised(result):
+        alike = (
+            schedules.is_supervised(mean_field)
+            and schedules.bank_names(mean_field) == schedules.bank_names(result)
+            and np.array_equal(schedules.window_starts(mean_field), schedules.window_starts(result))
+        )
+    if not alike:
+        raise InputError(
+            "mean_field has other compartments, times, tests or gains than this result. "
+            "Give one that matches, or leave it out."
+        )
+    return mean_field
+
+
+def path_error(result: Result, mean_field: Result) -> Floats:
+    """The root mean square over time of the distance from the mean field, per head."""
+    names, times = result.model.compartments, result.times
+    squares = np.sum([np.square(result._paths(k) - mean_field._paths(k)) for k in names], axis=0)
+    spans = np.diff(times, prepend=times[0]) + np.diff(times, append=times[-1])
+    population = np.sum([mean_field._paths(name) for name in names], axis=0).max()
+    return np.sqrt((squares * spans).sum(axis=1) / spans.sum()) / (population or 1)
 
 
 def infected_label(compartments: Sequence[str]) -> str:

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
 from stochepi._checks import Floats, Ints, Mask
+from stochepi.control.supervisor import Supervisor
+from stochepi.errors import InputError
 from stochepi.model.moves import rounding
 
 if TYPE_CHECKING:
@@ -35,7 +39,7 @@ def held_for(member: Ints, times: Floats, end: float) -> Floats:
 
 
 def is_supervised(result: Result) -> bool:
-    return "decisions" in result.tables and "candidate" in result.decisions
+    return isinstance(result.scenario.controller, Supervisor) and "decisions" in result.tables
 
 
 def by_window(result: Result, column: str) -> np.ndarray:
@@ -65,7 +69,7 @@ def reversals(result: Result) -> Mask:
     values = [by_window(result, name) for name in bank_names(result)]
     changed = np.zeros(values[0].shape, dtype=bool)
     changed[:, 1:] = ~np.all([_same(x[:, 1:], x[:, :-1]) for x in values], axis=0)
-    opened = np.maximum.accumulate(changed * np.arange(changed.shape[1]), axis=1)
+    opened = np.maximum.accumulate(changed * np.arange(len(changed.T)), axis=1)
     before = np.roll(opened, 1, axis=1) - 1  # the last window of the spell before the last
     back = np.all([_same(x, np.take_along_axis(x, before, axis=1)) for x in values], axis=0)
     return changed & back & (before >= 0)
@@ -78,3 +82,31 @@ def wrong(result: Result) -> Mask:
 
 def _same(ours: Floats, theirs: Floats) -> Mask:
     return np.abs(ours - theirs) <= 1e-9 * np.abs(theirs)
+
+
+def settings(result: Result) -> tuple[Ints, Ints, pd.DataFrame]:
+    """Number the distinct choices of the ensemble and its mean field, and list them in that order.
+
+    Returns the numbers by (replicate, window), the mean field's by window, and the list. In a bank
+    that moves, a slot changes its meaning, so there the gains alone tell choices apart.
+    """
+    moving = supervisor_of(result).bank._moves()
+    names = bank_names(result) if moving else ["candidate", *bank_names(result)]
+    both = pd.concat([result.mean_field.decisions[names], result.decisions[names]])
+    # Single precision joins gains that differ only by rounding.
+    groups = both.astype("float32").groupby(names).ngroup().to_numpy()
+    listed = both.iloc[np.unique(groups, return_index=True)[1]].reset_index(drop=True)
+    codes = groups.reshape(len(result._replicates()) + 1, -1)
+    return codes[1:], codes[0], listed
+
+
+def supervisor_of(result: Result) -> Supervisor:
+    controller = result.scenario.controller
+    if not isinstance(controller, Supervisor):
+        found = f"a {type(controller).__name__}" if controller else "no controller"
+        raise InputError(f"This result has {found}, and so no candidates. Use a Supervisor.")
+    return controller
+
+
+def describe(gains: Mapping[str, float]) -> str:
+    return ", ".join(f"{name} = {value:.4g}" for name, value in gains.items())

@@ -1,0 +1,71 @@
+"""The supervisor's choices across the ensemble, window by window and spell by spell."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from stochepi._checks import Floats, Mask
+from stochepi.model.moves import rounding
+from stochepi.results import schedules
+from stochepi.results.estimates import check_level, wilson
+
+if TYPE_CHECKING:
+    from stochepi.results.result import Result
+
+
+def dwell_times(result: Result) -> pd.DataFrame:
+    schedules.supervisor_of(result)
+    start, end = result.times[[0, -1]]
+    names = ["replicate", "time", "candidate", *schedules.bank_names(result)]
+    first = result.decisions.drop_duplicates("replicate")[names]
+    later = result.switches.rename(columns={"new_candidate": "candidate"})[names]
+    spells = pd.concat([first, later[later["time"] > start + rounding(start)]])
+    spells = spells.sort_values("replicate", kind="stable", ignore_index=True)
+    member = spells["replicate"].to_numpy()
+    spells.insert(2, "duration", schedules.held_for(member, spells["time"].to_numpy(), end))
+    spells.insert(3, "complete", np.append(member[1:] == member[:-1], False))
+    return spells
+
+
+def occupancy(result: Result, level: float) -> pd.DataFrame:
+    codes, plan, listed = schedules.settings(result)
+    starts, size = schedules.window_starts(result), len(listed)
+    cells, counts = np.unique(codes + size * np.arange(len(starts)), return_counts=True)
+    planned = plan + size * np.arange(len(starts))
+    # A moving bank has too many choices to list each in every window.
+    rows = np.arange(size * len(starts)) if "candidate" in listed else np.union1d(cells, planned)
+    shares = np.zeros(len(rows))
+    shares[np.searchsorted(rows, cells)] = counts / len(codes)
+    table = listed.iloc[rows % size].reset_index(drop=True)
+    table.insert(0, "time", starts[rows // size])
+    return table.assign(**_interval(result, shares, level), mean_field=np.isin(rows, planned) * 1.0)
+
+
+def agreement(result: Result, level: float) -> pd.DataFrame:
+    schedules.supervisor_of(result)
+    agrees = schedules.agreement(result)
+    unbroken = _interval(result, np.logical_and.accumulate(agrees, axis=1).mean(axis=0), level)
+    return _by_window(result, agrees, level).assign(
+        **{f"unbroken_{name}": column for name, column in unbroken.items()}
+    )
+
+
+def wrong_decisions(result: Result, level: float) -> pd.DataFrame:
+    table = _by_window(result, schedules.wrong(result), level)
+    decides_at_start = schedules.supervisor_of(result).look == "ahead"
+    return table if decides_at_start else table.iloc[1:].reset_index(drop=True)
+
+
+def _by_window(result: Result, marks: Mask, level: float) -> pd.DataFrame:
+    starts = schedules.window_starts(result)
+    return pd.DataFrame({"time": starts, **_interval(result, marks.mean(axis=0), level)})
+
+
+def _interval(result: Result, shares: Floats, level: float) -> dict[str, Floats]:
+    low, high = wilson(shares, len(result._replicates()), check_level(level))
+    if result.mean_field is result:
+        low = high = shares
+    return {"share": shares, "low": low, "high": high}
