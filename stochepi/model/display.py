@@ -91,7 +91,7 @@ def as_latex(model: Model) -> str:
     return "$$\\begin{aligned}\n" + " \\\\\n".join(lines) + "\n\\end{aligned}$$"
 
 
-def to_sympy(root: Node) -> Any:
+def to_sympy(root: Node, digits: int = 6) -> Any:
     """Build a SymPy expression from the tree. The user's text never reaches SymPy's parser."""
     import sympy
 
@@ -112,7 +112,7 @@ def to_sympy(root: Node) -> Any:
             return sympy.Symbol(node.value, real=True)
         if node.op == "constant":
             whole = node.value.is_integer() and abs(node.value) < 1e15
-            return sympy.Integer(int(node.value)) if whole else sympy.Float(node.value, 6)
+            return sympy.Integer(int(node.value)) if whole else sympy.Float(node.value, digits)
         value = operations[node.op](*args)
         return sympy.Piecewise((1, value), (0, True)) if node.op in COMPARISONS else value
 

@@ -24,9 +24,12 @@ _ROUNDING = 1e-12
 _SOLVER_ERROR = 1e-6
 
 
-def counting_rates(system: System, *, forgiving: bool = True) -> list[Node]:
+def counting_rates(
+    system: System, written: Sequence[Node] | None = None, *, forgiving: bool = True
+) -> list[Node]:
     """Rates of the jump process: a move is off unless everyone on its left side is there."""
-    rates = _forgive(system.rates, _ROUNDING) if forgiving else list(system.rates)
+    written = system.rates if written is None else written
+    rates = _forgive(written, _ROUNDING) if forgiving else list(written)
     for j, i in zip(*np.nonzero(system.needs), strict=True):
         present = apply("le", float(system.needs[j, i]), symbol(system.compartments[i]))
         rates[j] = apply("where", present, rates[j], 0)
@@ -61,7 +64,8 @@ def flowing_rates(system: System, *, forgiving: bool = True) -> tuple[list[Node]
             steps = system.change[:, i].tolist()
             supply = total(step * current[j] for j, step in enumerate(steps) if step > 0)
             demand = total(-steps[j] * rates[j] for j in outflows)
-            share = apply("where", apply("lt", supply, demand), supply / demand, 1)
+            enough = apply("le", demand, supply)
+            share = apply("where", enough, 1, apply("where", supply, supply / demand, 0))
             shares[i] = apply("where", occupied[i], 1, share)
     rates = throttled(shares)
     drift = system.drift(rates)
