@@ -4,6 +4,7 @@ from stochepi.control.banks import Bank, Candidates, Grid, Tandem
 from stochepi.control.capacity import CapacityController
 from stochepi.control.descent import PlanReport
 from stochepi.control.evaluation import Sampled
+from stochepi.control.held import HeldGains
 from stochepi.control.moving_banks import (
     ConvergingBank,
     MovingGrid,
@@ -43,6 +44,7 @@ __all__ = [
     "ConvergingBank",
     "Fluctuation",
     "Grid",
+    "HeldGains",
     "InputError",
     "Margin",
     "Model",

@@ -18,7 +18,10 @@ from stochepi.model.model import Model, system_of
 
 @dataclass(frozen=True, repr=False)
 class HeldGains(Controller):
-    """Holds replicate `replicates[k]` at `values[gain][k]`, and the mean field at their mean."""
+    """Holds replicate `replicates[k]` at `values[gain][k]`, and the mean field at their mean.
+
+    Without `replicates`, each gain has one value for all. `Result.at_mean_gains` makes these.
+    """
 
     values: Mapping[str, Sequence[float]]
     replicates: Sequence[int] | None = None
