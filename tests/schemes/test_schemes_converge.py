@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 from click.testing import CliRunner
-from scheme_tools import final
 
 from stochepi import catalog
 from stochepi.cli import main
@@ -19,6 +18,10 @@ def distance(result):
     return np.sqrt(np.mean(gap**2)) / result.model.parameters["N"]
 
 
+def area(result):
+    return result.states.groupby("replicate")["I"].sum()
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", SCHEMES)
 def test_the_gap_to_the_ode_falls_with_the_root_of_n(name):
@@ -30,11 +33,11 @@ def test_the_gap_to_the_ode_falls_with_the_root_of_n(name):
     # A tenth is expected; each distance is known to 1 / sqrt(2 * RUNS) of itself, or better.
     assert distance(fine) < distance(coarse) / 10 * np.exp(3.5 / np.sqrt(RUNS))
 
-    losses = final(fine, "loss", "loss")
-    error = losses.std(ddof=1) / np.sqrt(RUNS)
-    assert abs(losses.mean() - final(fine.mean_field, "loss", "loss").item()) < 4 * error
-    wrong = fine.mean_field.scenario.with_parameters(gamma=fine.model.parameters["gamma"] * 1.5)
-    assert abs(losses.mean() - final(wrong.run(), "loss", "loss").item()) > 4 * error
+    areas = area(fine)
+    error = areas.std(ddof=1) / np.sqrt(RUNS)
+    assert abs(areas.mean() - area(fine.mean_field).item()) < 4 * error
+    wrong = fine.mean_field.scenario.with_parameters(beta=fine.model.parameters["beta"] * 1.2)
+    assert abs(areas.mean() - area(wrong.run()).item()) > 4 * error
 
 
 def test_every_entry_has_a_title_of_its_own():

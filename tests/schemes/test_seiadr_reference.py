@@ -1,4 +1,5 @@
 """SEIADR against values from a separate DOP853 code, restarted at each pulse and test."""
+# ruff: noqa: E501 (one reference row to a line)
 
 import numpy as np
 import pandas as pd

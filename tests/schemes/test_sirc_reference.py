@@ -1,4 +1,5 @@
 """SI(RC) against values from a separate DOP853 code, restarted at each test."""
+# ruff: noqa: E501 (one reference row to a line)
 
 import numpy as np
 import pytest
@@ -178,8 +179,9 @@ def assert_share(found, expected, reference_runs):
 
 
 @pytest.mark.parametrize(
-    ("population", "share", "runs"), [(100, 0.612, 20_000), (1000, 0.708, 20_000), (10_000, 0.952, 4000)]
-)  # fmt: skip
+    ("population", "share", "runs"),
+    [(100, 0.612, 20_000), (1000, 0.708, 20_000), (10_000, 0.952, 4000)],
+)
 def test_the_priced_schedule_under_noise(population, share, runs):
     scenario = get("sirc-priced", population=population).replace(times=[0, 40], seed=1)
     assert_share(same_schedule(scenario.run()).all(axis=1), share, runs)
