@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 __all__ = ["Job", "cores", "run_ensemble", "split"]
 
+_EVENTS_FOR_PROCESSES = 400_000  # some seconds of work; starting them takes one or two
 _CHUNK_BYTES = 40e6  # of output in a chunk that is sent between processes, or reduced and dropped
 
 
@@ -31,15 +32,21 @@ class Job:
 
     def __init__(self, scenario: Scenario) -> None:
         self.scenario, self.simulation = scenario, Simulation(scenario)
+        self.compartments = scenario.model.compartments
         self._lock = threading.Lock()
         self._mean_field: Result | None = None
 
     def wants_processes(self) -> bool:
         """Whether the work holds the interpreter's lock, and is worth starting processes for."""
-        return False
+        scenario = self.scenario
+        # Users' own functions may rely on this process, as by appending to a list.
+        own_code = scenario.processes or getattr(scenario.controller, "rule", None)
+        work = scenario.replicates * self.simulation.python_events
+        return not own_code and scenario.replicates > 1 and work > _EVENTS_FOR_PROCESSES
 
     def workers(self, threads: int | None, executor: Any) -> Workers:
-        serial = bool(self.scenario.processes)
+        idle_threads = self.simulation.holds_the_lock and not self.wants_processes()
+        serial = bool(self.scenario.processes) or idle_threads
         return Workers(threads, executor, serial=serial, processes=self.wants_processes())
 
     @property

@@ -9,9 +9,12 @@ from typing import TYPE_CHECKING
 from stochepi.errors import InputError
 
 if TYPE_CHECKING:
+    from stochepi.results.chosen_measures import ChosenMeasures
+    from stochepi.scenario import Scenario
     from stochepi.simulation import Simulation
 
 _ALWAYS_FITS = 100e6
+_BYTES_PER_LINE = 30  # of an agent run's line list
 
 
 def replicate_bytes(simulation: Simulation) -> float:
@@ -25,7 +28,14 @@ def replicate_bytes(simulation: Simulation) -> float:
         tests = (scenario.times[-1] - scenario.times[0]) / every if every else len(at or ())
         row = len(steering.gains) + 3
         numbers += tests * row * (2 + steering.members * getattr(controller, "keep_losses", 0))
-    return 8 * float(numbers)
+    return 8 * float(numbers) + _BYTES_PER_LINE * simulation.python_events
+
+
+def measure_bytes(scenario: Scenario, chosen: ChosenMeasures) -> float:
+    """About what one replicate takes in a table of measures."""
+    model = scenario.model
+    usual = 3 * len(model.compartments) + len(model.transitions) + len(model.pulses) + 16
+    return 8.0 * (1 + len(chosen.columns) + (0 if chosen.built_in else usual))
 
 
 def check_fits(what: str, needed: float, remedy: str) -> None:

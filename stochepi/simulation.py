@@ -10,16 +10,18 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from stochepi._checks import Floats, shown
+from stochepi._checks import Floats, Ints, shown
 from stochepi.control.controller import CONTROLLER_LOSS
 from stochepi.engines import clock as ranks
+from stochepi.engines.agents.batch import CODED_LINE_LIST, AgentBatch
+from stochepi.engines.agents.engine import Agents
 from stochepi.engines.batch import Batch, Recording
 from stochepi.engines.clock import Clock, Routine
 from stochepi.engines.engine import Settings
 from stochepi.engines.environment import expected_model, vary
-from stochepi.engines.methods import engine_class
+from stochepi.engines.methods import make_engine
 from stochepi.engines.plant import Plant, Rows
-from stochepi.engines.streams import seed_words
+from stochepi.engines.streams import Words, seed_words
 from stochepi.errors import InputError
 from stochepi.model.model import system_of
 
@@ -63,13 +65,28 @@ class Simulation:
                 )
             if self.steering.loss is not None:
                 integrals[CONTROLLER_LOSS] = self.steering.loss
-        self.engine = engine_class(scenario.method)(self.system, settings, integrals)
+        self.engine = make_engine(scenario.method, self.system, settings, integrals)
+        if isinstance(self.engine, Agents):
+            self.engine.check_size(self.start.sum(), scenario.replicates)
+
+    @property
+    def holds_the_lock(self) -> bool:
+        """Whether the work is Python's, so that more threads would not speed it up."""
+        return isinstance(self.engine, Agents)
+
+    @property
+    def python_events(self) -> float:
+        """Roughly how many events of one replicate are handled in Python and kept as rows."""
+        return self.engine.likely_events(self.start) if isinstance(self.engine, Agents) else 0.0
 
     @property
     def batch_size(self) -> int:
         """The most replicates worth running in one batch."""
         members = self.steering.members if self.steering else 1
-        return max(1, min(_REPLICATES_PER_BATCH, _MEMBERS_PER_BATCH // members))
+        most = _REPLICATES_PER_BATCH
+        if isinstance(self.engine, Agents):
+            most = self.engine.batch_size(self.start.sum())
+        return max(1, min(most, _MEMBERS_PER_BATCH // members))
 
     def allocate(self, replicates: int) -> Floats:
         """Room for the output of so many replicates: (field, replicate, time)."""
@@ -91,6 +108,10 @@ class Simulation:
         state = np.tile(self.start, (len(numbers), 1))
         inputs = np.array(list(system.values_at(start).values()))
         recording = Recording(scenario.times, values, first)
+        if isinstance(engine, Agents):
+            return self._run_agents(
+                AgentBatch(engine, state, inputs, words, recording, tick), numbers, words
+            )
         batch = Batch(engine, start, state, inputs, words, recording, tick)
         clock = Clock(start, [*scenario.times.tolist(), *engine.step_times.tolist()])
         plant = Plant(clock, batch, numbers, words)
@@ -100,6 +121,14 @@ class Simulation:
             clock.step()
         batch.advance(end)
         batch.finish()
+        return Logs(plant._tables, plant._gains)
+
+    def _run_agents(self, batch: AgentBatch, numbers: Ints, words: Callable[[str], Words]) -> Logs:
+        """People and recording are processes of the batch's own clock, beside all the others."""
+        plant = Plant(batch.clock, batch, numbers, words)
+        self._start_processes(batch.clock, plant)
+        batch.clock.run_through(self.engine.settings.end)
+        plant._append(CODED_LINE_LIST, *batch.line_list())
         return Logs(plant._tables, plant._gains)
 
     def _start_processes(self, clock: Clock, plant: Plant) -> None:

@@ -10,7 +10,7 @@ import stochepi._checks as checks
 from stochepi._checks import Floats
 from stochepi.engines.batch import Batch, Recording
 from stochepi.engines.engine import Settings
-from stochepi.engines.methods import engine_class
+from stochepi.engines.methods import make_engine
 from stochepi.engines.streams import Words
 from stochepi.errors import InputError, StochepiError
 from stochepi.model.model import Model, system_of
@@ -30,7 +30,7 @@ class Forecaster:
         tolerance = _TOLERANCE if method == "ode" else None
         settings = dataclasses.replace(settings, tolerance=tolerance)
         integrals = {} if loss is None else {"loss": loss}
-        self.engine = engine_class(method)(self.system, settings, integrals, keep_flows=False)
+        self.engine = make_engine(method, self.system, settings, integrals, keep_flows=False)
 
     def begin(
         self,

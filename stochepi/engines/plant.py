@@ -95,7 +95,10 @@ class Plant:
 
     def log(self, table: str, where: ArrayLike = True, /, **columns: ArrayLike) -> None:
         """Add a row for each replicate, or each that `where` marks, to `result.tables[table]`."""
-        if table in ("states", "flows", "loss", "gains") or not str(table).isidentifier():
+        if (
+            table in ("states", "flows", "loss", "gains", "line_list")
+            or not str(table).isidentifier()
+        ):
             raise InputError(f"plant.log: the table name {shown(table)} is taken or is no name.")
         for name in {"replicate", "time"}.intersection(columns):
             raise InputError(f"plant.log: the column {name!r} is added for you. Leave it out.")

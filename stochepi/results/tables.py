@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 
 from stochepi._checks import Floats
+from stochepi.engines.agents.batch import CODED_LINE_LIST
+from stochepi.results.line_list import decoded
 
 if TYPE_CHECKING:
     from stochepi.engines.plant import Rows
@@ -56,6 +58,8 @@ def assemble(simulation: Simulation, replicates: range, values: Floats, logs: Lo
     for name, pieces in logs.tables.items():
         if name.isidentifier():
             entries[name] = partial(_stacked, pieces)
+    if coded := logs.tables.get(CODED_LINE_LIST):
+        entries["line_list"] = partial(decoded, simulation.system, coded)
     entries["gains"] = partial(_gains, logs.tables["gains"], list(logs.gains))
     return Tables(entries)
 

@@ -1,0 +1,1 @@
+"""Individuals as SimPy processes. Start reading at `person.py`."""

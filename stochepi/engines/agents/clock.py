@@ -1,0 +1,84 @@
+"""The batch's SimPy environment, with what a crowd of processes needs from it."""
+
+import heapq
+from bisect import bisect_left
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import simpy
+from simpy.events import NORMAL, EventPriority
+
+from stochepi.engines.clock import Clock
+from stochepi.model.moves import rounding
+
+_BEATS_PER_TICK = 4096
+
+
+class AgentClock(Clock):
+    """People are the unranked processes, so at each instant they act before all others."""
+
+    def __init__(
+        self, outputs: Sequence[float], steps: Iterable[float], tick: Callable[[float], None]
+    ) -> None:
+        super().__init__(outputs[0], [*outputs, *steps])
+        self._outputs, self._tick, self._beats = outputs, tick, 0
+        self._ranked: set[simpy.Process] = set()
+
+    def schedule(
+        self, event: simpy.Event, priority: EventPriority = NORMAL, delay: Any = 0
+    ) -> None:
+        if self._starting is None and self._active_proc not in self._ranked:
+            # The parent would do the same; this is the busiest line of a run.
+            heapq.heappush(self._queue, (self._now + delay, priority, next(self._eid), event))
+        else:
+            super().schedule(event, priority, delay)
+
+    def start(self, routine: Any, rank: int) -> simpy.Process:
+        process = super().start(routine, rank)
+        self._ranked.add(process)
+        process.callbacks.append(self._ranked.discard)  # type: ignore[arg-type]
+        return process
+
+    def snapped(self, time: float) -> float:
+        """The output time that differs from `time` only by rounding, or else `time`."""
+        slack = rounding(time)
+        position = bisect_left(self._outputs, time - slack)
+        if position < len(self._outputs) and self._outputs[position] <= time + slack:
+            return self._outputs[position]
+        return time
+
+    def beat(self) -> None:
+        """Count a small piece of work, and now and then report progress or heed Ctrl-C."""
+        self._beats += 1
+        if not self._beats % _BEATS_PER_TICK:
+            self._tick(self._now)
+
+    def run_through(self, end: float) -> None:
+        queue, step = self._queue, self.step
+        while queue and queue[0][0] <= end:
+            for _ in range(_BEATS_PER_TICK):
+                step()
+                if not queue or queue[0][0] > end:
+                    break
+            self._tick(self._now)
+
+    @contextmanager
+    def aside(self) -> Iterator[None]:
+        """Let a ranked process disturb people, and have them all react before it goes on."""
+        active, self._active_proc = self._active_proc, None
+        others = []
+        while self._urgent():
+            others.append(heapq.heappop(self._queue))
+        try:
+            yield
+            while self._urgent():
+                self.step()
+                self.beat()
+        finally:
+            self._active_proc = active
+            for entry in others:
+                heapq.heappush(self._queue, entry)
+
+    def _urgent(self) -> bool:
+        return bool(self._queue) and self._queue[0][:2] <= (self._now, NORMAL)

@@ -1,0 +1,97 @@
+"""The line list of an agent run, and the tables that follow from it."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from stochepi._checks import Ints
+from stochepi.engines.agents.moves import NOBODY, OTHER_MOVES
+from stochepi.model.contagion import Contagion
+from stochepi.model.system import System
+
+if TYPE_CHECKING:
+    from stochepi.engines.plant import Rows
+
+
+def decoded(system: System, pieces: list[Rows]) -> pd.DataFrame:
+    """The line list with names in place of codes. The pieces are in order of replicate."""
+    columns = {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}
+    names = {
+        "transition": [*system.flows, *OTHER_MOVES],
+        "from": system.compartments,
+        "to": system.compartments,
+    }
+    columns |= {k: pd.Categorical.from_codes(columns[k], list(v)) for k, v in names.items()}
+    infectors = columns["infected_by"]
+    columns["infected_by"] = pd.arrays.IntegerArray(infectors, infectors == NOBODY)
+    return pd.DataFrame(columns, copy=False)
+
+
+def stays(lines: pd.DataFrame, compartments: Collection[str]) -> pd.DataFrame:
+    following = lines.groupby(["replicate", "person"])[["time", "transition"]].shift(-1)
+    table = pd.DataFrame(
+        {
+            "replicate": lines["replicate"],
+            "person": lines["person"],
+            "compartment": lines["to"],
+            "entered": lines["time"],
+            "left": following["time"],
+            "duration": following["time"] - lines["time"],
+            "left_by": following["transition"],
+        }
+    )
+    return table[lines["to"].isin(compartments)].reset_index(drop=True)
+
+
+def cases(system: System, lines: pd.DataFrame) -> pd.DataFrame:
+    contagion = Contagion(system)
+    was, is_now = (lines[side].isin(contagion.infected) for side in ("from", "to"))
+    caught = lines["transition"].isin([system.transitions[j] for j in contagion.shares])
+    begins = is_now & (caught | ~was)
+    # A case lasts until its person is infected anew, or can no longer infect.
+    edges = lines.assign(begins=begins, row=np.arange(len(lines)))[begins | (was & ~is_now)]
+    edges["ended"] = edges.groupby(["replicate", "person"])["time"].shift(-1)
+    found = edges[edges["begins"]].reset_index(drop=True)
+
+    parent = _parents(found)
+    numbers = found.groupby("replicate").cumcount().to_numpy()
+    return pd.DataFrame(
+        {
+            "replicate": found["replicate"],
+            "case": numbers,
+            "person": found["person"],
+            "time": found["time"],
+            "ended": found["ended"],
+            "infected_by": found["infected_by"],
+            "parent": pd.arrays.IntegerArray(numbers[parent], parent < 0),
+            "generation": _depths(parent),
+            "generation_interval": (found["time"] - found["time"].to_numpy()[parent]).where(
+                parent >= 0
+            ),
+            "offspring": np.bincount(parent[parent >= 0], minlength=len(found)),
+        }
+    )
+
+
+def _parents(found: pd.DataFrame) -> Ints:
+    """The position of each infector's latest case, or -1."""
+    keys = found[["row", "replicate"]]
+    asking = keys.assign(who=found["infected_by"].fillna(NOBODY).astype(np.int64))
+    known = keys.assign(who=found["person"].astype(np.int64), position=np.arange(len(found)))
+    matched = pd.merge_asof(
+        asking, known, on="row", by=["replicate", "who"], allow_exact_matches=False
+    )
+    return np.asarray(matched["position"].fillna(-1), dtype=np.int64)
+
+
+def _depths(parent: Ints) -> Ints:
+    """The number of ancestors, by doubling the stride up the tree."""
+    depth, ancestor = (parent >= 0).astype(np.int64), parent.copy()
+    while (rising := np.flatnonzero(ancestor >= 0)).size:
+        depth[rising] += depth[ancestor[rising]]
+        ancestor[rising] = ancestor[ancestor[rising]]
+    return depth
