@@ -38,6 +38,8 @@ def measures(
         columns["loss"] = result._paths("loss", "loss")[:, -1]
     columns["path_error"] = path_error(result, mean_field)
     columns |= _mean_gains(result)
+    if "cap_decisions" in result.tables:
+        columns["caps_held"] = result.caps.groupby("replicate")["held"].all().to_numpy()
     if schedules.is_supervised(result):
         columns |= _switching(result, mean_field)
     return pd.DataFrame(columns)

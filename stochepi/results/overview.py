@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from stochepi.results.result import Result
     from stochepi.scenario import Scenario
 
-_SHARES = ("extinct", "same_schedule", "time_agreed")
+_SHARES = ("extinct", "caps_held", "same_schedule", "time_agreed")
 _MAX_COMPARTMENTS = 6
 _KINDS = {"gillespie": "exact", "tau": "tau-leaping", "agents": "agent", "ode": "ODE"}
 
@@ -68,6 +68,7 @@ def _headlines(mean_field: Result, infected: Sequence[str] | None) -> dict[str, 
         rows = {f"final_{k}": f"Final {k}" for k in system.compartments[:_MAX_COMPARTMENTS]}
     rows |= {f"total_{k}": f"Effort: {k}" for k in effort_names(system, gain_names(mean_field))}
     return rows | {
+        "caps_held": "Runs that hold every cap",
         "loss": "Loss",
         "switches": "Switches",
         "wrong_decisions": "Wrong decisions",
