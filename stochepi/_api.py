@@ -28,6 +28,7 @@ from stochepi.errors import (
     StochepiError,
     StochepiWarning,
 )
+from stochepi.files.storage import load
 from stochepi.margins import Margin, find_margin
 from stochepi.model.model import Model
 from stochepi.model.moves import Pulse, Transition
@@ -35,6 +36,8 @@ from stochepi.optimization import optimize
 from stochepi.results.convergence import Convergence, convergence
 from stochepi.results.result import Result
 from stochepi.scenario import Scenario, simulate
+from stochepi.sweeps.outcome import Sweep
+from stochepi.sweeps.running import sweep
 
 __all__ = [
     "Bank",
@@ -69,11 +72,14 @@ __all__ = [
     "StochepiError",
     "StochepiWarning",
     "Supervisor",
+    "Sweep",
     "Tandem",
     "Transition",
     "convergence",
     "find_margin",
+    "load",
     "optimize",
     "precautions_needed",
     "simulate",
+    "sweep",
 ]

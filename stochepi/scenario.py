@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import secrets
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
@@ -17,6 +18,7 @@ from stochepi.model.initial import initial_state
 from stochepi.model.model import Model, system_of
 
 if TYPE_CHECKING:
+    from stochepi.results.chosen_measures import Measures
     from stochepi.results.result import Result
 
 _MAX_REPLICATES = 2**32
@@ -126,12 +128,34 @@ class Scenario:
         return self.with_parameters(**{name: population})
 
     def run(
-        self, *, threads: int | None = None, executor: Any = None, progress: bool | None = None
+        self,
+        *,
+        keep: str = "all",
+        measures: Measures | None = None,
+        threads: int | None = None,
+        executor: Any = None,
+        progress: bool | None = None,
     ) -> Result:
-        """Simulate it. The options are those of `simulate`, and never change the result."""
+        """Simulate it. The options are those of `simulate`, and never change a replicate."""
+        options: dict[str, Any] = {"threads": threads, "executor": executor, "progress": progress}
+        if checks.choice("keep", keep, ("all", "summary")) == "summary":
+            from stochepi.digesting import run_digest
+
+            return run_digest(self._seeded(), measures, **options)
+        if measures is not None:
+            raise InputError(
+                'measures= goes with keep="summary". A full result keeps the paths, so call '
+                "result.measures(), or your own function, after the run."
+            )
         from stochepi.dispatch import run_ensemble
 
-        return run_ensemble(self._seeded(), threads=threads, executor=executor, progress=progress)
+        return run_ensemble(self._seeded(), **options)
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write it as a commented TOML file, which `stochepi run` and `stochepi.load` read."""
+        from stochepi.files.scenario_files import write_scenario
+
+        write_scenario(self, path, overwrite)
 
     def _seeded(self) -> Scenario:
         return self if self.seed is not None else self.replace(seed=secrets.randbits(48))
@@ -177,6 +201,8 @@ def simulate(
     processes: Sequence[Callable[..., Any]] = (),
     tolerance: float | None = None,
     max_events: int | None = None,
+    keep: str = "all",
+    measures: Measures | None = None,
     threads: int | None = None,
     executor: Any = None,
     progress: bool | None = None,
@@ -188,11 +214,13 @@ def simulate(
     controller: what sets the gains, such as a `Supervisor`.
     seed: replicate i depends on (seed, i) alone. If None, one is drawn and kept as `result.seed`.
     loss: an expression to integrate along each path, as `result.loss`; by default the controller's.
-    environment: parameter -> a `Fluctuation`, or a SciPy distribution to draw it from per replicate.
+    environment: parameter -> a `Fluctuation`, or a SciPy distribution to draw per replicate.
     processes: your own SimPy processes, each a generator function `f(env, plant)`.
     tolerance: for "ode" the relative error (1e-10); for "tau" the most that a rate may change in a
         leap (0.05, and less in populations above 160,000).
     max_events: the events that one replicate may take before the run is stopped (200 million).
+    keep: "summary" keeps `summary()`, `measures()` and the first paths alone, in little memory.
+    measures: with keep="summary", the built-in measures to keep, or your own, as in `sweep`.
     threads: how many to use; by default all cores, or one if there are `processes`.
     executor: a `concurrent.futures` executor or a Dask client, to use in place of threads.
     progress: whether to show a bar; by default, on long work in a terminal or notebook.
@@ -211,4 +239,6 @@ def simulate(
         tolerance=tolerance,
         max_events=max_events,
     )
-    return scenario.run(threads=threads, executor=executor, progress=progress)
+    return scenario.run(
+        keep=keep, measures=measures, threads=threads, executor=executor, progress=progress
+    )

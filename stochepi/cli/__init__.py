@@ -6,12 +6,18 @@ from typing import Any
 import click
 
 from stochepi._version import __version__
-from stochepi.cli.run import list_scenarios, run
+from stochepi.cli.catalogue import list_scenarios, new
+from stochepi.cli.plot import plot
+from stochepi.cli.run import run
+from stochepi.cli.sweep import sweep
 from stochepi.errors import StochepiError
 
 
 class _Commands(click.Group):
     """Turns the package's errors and warnings into one line each, with no traceback."""
+
+    def list_commands(self, context: click.Context) -> list[str]:
+        return list(self.commands)
 
     def invoke(self, context: click.Context) -> Any:
         with warnings.catch_warnings():
@@ -24,6 +30,10 @@ class _Commands(click.Group):
                 raise
             except (StochepiError, OSError) as error:
                 raise click.ClickException(str(error)) from None
+            except MemoryError:
+                raise click.ClickException(
+                    "Out of memory. Use --keep summary, fewer output times or fewer replicates."
+                ) from None
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
@@ -32,5 +42,5 @@ def main() -> None:
     """What noise does to an epidemic under feedback control. Try: stochepi run sirc"""
 
 
-main.add_command(run)
-main.add_command(list_scenarios)
+for command in (run, list_scenarios, new, sweep, plot):
+    main.add_command(command)

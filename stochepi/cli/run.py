@@ -1,54 +1,58 @@
-"""`stochepi run` and `stochepi list`."""
+"""`stochepi run`."""
 
+from contextlib import ExitStack
 from pathlib import Path
+from typing import Any
 
 import click
 
+from stochepi.cli.options import scenario_options, work_options
 
-@click.command()
-@click.argument("scenario")
-@click.option("--population", type=float, metavar="N", help="Population size.")
-@click.option("--method", metavar="M", help="gillespie, tau, agents or ode.")
-@click.option("--replicates", type=int, metavar="R", help="Number of runs.")
-@click.option("--seed", type=int, metavar="S", help="By default one is drawn, and printed.")
+
+@click.command(short_help="Run a scenario; print a summary, write tables and a figure.")
+@scenario_options
+@work_options
 @click.option(
-    "--out",
-    type=click.Path(file_okay=False, path_type=Path),
-    metavar="DIR",
-    help="Folder for the tables and the figure. By default, a new stochepi-SCENARIO.",
+    "--keep",
+    type=click.Choice(["all", "summary"]),
+    default="all",
+    help="With summary, keep the measures and not every path, for very many replicates.",
 )
 def run(
     scenario: str,
-    population: float | None,
-    method: str | None,
-    replicates: int | None,
-    seed: int | None,
     out: Path | None,
+    overwrite: bool,
+    csv: bool,
+    threads: int | None,
+    scheduler: str | None,
+    keep: str,
+    **changes: Any,
 ) -> None:
-    """Run a SCENARIO; print a summary, and write tables and a figure."""
-    import matplotlib
+    """Run a SCENARIO: a name from `stochepi list`, a TOML file, or a folder of earlier results.
 
-    from stochepi import catalog
+    Prints a summary, and writes the tables, a figure, and the settings that repeat the run.
+    """
+    from stochepi.cli import inputs, outputs
+    from stochepi.files.folders import check_target, occupied
+    from stochepi.files.storage import save_result
 
-    matplotlib.use("agg")
-    chosen = catalog.get(scenario)
-    chosen = chosen if population is None else chosen.with_population(population)
-    changes = {"method": method, "replicates": replicates, "seed": seed}
-    result = chosen.replace(**{k: v for k, v in changes.items() if v is not None}).run()
+    outputs.check_overwrite(out, overwrite)
+    asked = inputs.request(scenario, **changes)
+    chosen, given = asked.scenario, {name.removeprefix("scenario.") for name in asked.changes}
+    if chosen.method == "ode" and "method" in given and "replicates" not in given:
+        # Without noise of any kind, more runs would all be the same.
+        lone = chosen.replace(replicates=1)
+        chosen = lone if lone._noise_free() is lone and not lone.processes else chosen
+    if asked.sweep:
+        click.echo("Note: the file's sweep is left aside. `stochepi sweep` runs it.", err=True)
+    with ExitStack() as stack:
+        folder = out or stack.enter_context(outputs.new_folder(Path(f"stochepi-{asked.name}")))
+        check_target(folder, overwrite)
+        with inputs.cluster(scheduler) as client, asked.naming():
+            result = chosen.run(keep=keep, threads=threads, executor=client)
+        figure = outputs.rendered_if_possible(result.plot)
+        if not overwrite and occupied(folder):  # something else has written there meanwhile
+            folder = stack.enter_context(outputs.new_folder(folder.absolute()))
+        save_result(result, folder, overwrite=overwrite, csv=csv, figure=figure)
     click.echo(result.report() + "\n")
-    out = out or Path(f"stochepi-{scenario}")
-    out.mkdir(parents=True, exist_ok=True)
-    for name, table in {**result.tables, "summary": result.summary()}.items():
-        table.to_csv(out / f"{name}.csv", index=False)
-    result.plot().savefig(out / "figure.png", dpi=200)
-    click.echo(f"Wrote the tables and figure.png to {out}")
-
-
-@click.command("list")
-def list_scenarios() -> None:
-    """List the scenarios in the catalogue."""
-    from stochepi import catalog
-
-    width = max(map(len, catalog.names()))
-    for name in catalog.names():
-        click.echo(f"{name:{width}}  {catalog.get(name).title}")
+    click.echo(f"Wrote the tables{', figure.png' * bool(figure)} and scenario.toml to {folder}")

@@ -16,6 +16,8 @@ from stochepi.model.model import Model
 from stochepi.results import comparison, selection, switching
 
 if TYPE_CHECKING:
+    from os import PathLike
+
     from matplotlib.figure import Figure
     from numpy.typing import ArrayLike
 
@@ -290,6 +292,17 @@ class Result:
         from stochepi.results.unsupervised import at_mean_gains
 
         return at_mean_gains(self, per_replicate, options)
+
+    def save(
+        self, path: str | PathLike[str], *, overwrite: bool = False, csv: bool = False
+    ) -> None:
+        """Write a folder of Parquet tables, with the scenario and seed, for `stochepi.load`.
+
+        csv: write each table as CSV too.
+        """
+        from stochepi.files.storage import save_result
+
+        save_result(self, path, overwrite=overwrite, csv=csv)
 
     def _table(self, name: str, remedy: str) -> pd.DataFrame:
         if name not in self.tables:

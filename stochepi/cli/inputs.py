@@ -1,0 +1,127 @@
+"""From the words on the command line to a scenario and a place to run it."""
+
+from __future__ import annotations
+
+import inspect
+import re
+import sys
+import tomllib
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from stochepi import catalog
+from stochepi._checks import shown
+from stochepi.errors import InputError
+from stochepi.files.building import Builder
+from stochepi.files.folders import SCENARIO
+from stochepi.files.reading import naming
+from stochepi.files.scenario_files import read_scenario
+from stochepi.files.settings import with_settings
+from stochepi.files.slots import Slot
+from stochepi.scenario import Scenario
+
+_WORDS = {"none": None, "true": True, "false": False}
+_CONNECT_SECONDS = 15
+
+
+@dataclass(frozen=True)
+class Request:
+    """A scenario as the command line asks for it."""
+
+    scenario: Scenario
+    changes: dict[str, Any]  # the settings that the command line gave
+    name: str  # fit for a folder
+    file: Path | None
+    sweep: dict[str, Any] | None
+
+    def naming(self) -> AbstractContextManager[None]:
+        return naming(self.file) if self.file else nullcontext()
+
+
+def request(source: str, settings: Sequence[str], **named: Any) -> Request:
+    """`source` is a catalogue name, a file or a stored folder; `named` are options like --seed."""
+    changes = {name: value_of(text) for name, text in pairs("--set", settings).items()}
+    file, sweep = None, None
+    if source not in catalog.names() and (Path(source).exists() or re.search(r"[./\\]", source)):
+        path = Path(source).expanduser()
+        file = path / SCENARIO if path.is_dir() else path
+        scenario, sweep = read_scenario(file)
+        name = file.absolute().parent.name if file.name == SCENARIO and path.is_dir() else file.stem
+    else:
+        name, scenario = source, _from_catalogue(source, changes)
+    for option, value in named.items():
+        if value is not None:
+            if option in changes and option not in scenario.model.parameters:
+                raise InputError(f"--{option} and --set {option} say the same. Give one of them.")
+            changes[option if option == "population" else f"scenario.{option}"] = value
+    if "population" in changes and "population" in scenario.model.parameters:
+        changes["scenario.population"] = changes.pop("population")
+    scenario = with_settings(scenario, changes) if changes else scenario
+    name = re.sub(r"[^\w.-]+", "-", name.removeprefix("stochepi-")).strip("-.")[:80]
+    return Request(scenario, changes, name or "run", file, sweep)
+
+
+def _from_catalogue(name: str, changes: dict[str, Any]) -> Scenario:
+    """Changes that name an option of the entry's function, such as `preset`, go to it."""
+    if name not in catalog.names():
+        catalog.get(name)
+    arguments = inspect.signature(catalog._ENTRIES[name]).parameters.values()
+    own = [one.name for one in arguments if one.kind is not one.VAR_KEYWORD]
+    options = {key: changes.pop(key) for key in own if key in changes and key != "population"}
+    try:
+        return catalog.get(name, **{k: Builder().value(v, Slot(), k) for k, v in options.items()})
+    except InputError:
+        raise
+    except (TypeError, ValueError, AttributeError) as error:
+        raise InputError(f"{name} cannot take {shown(options)}: {error}.") from error
+
+
+def pairs(option: str, texts: Sequence[str]) -> dict[str, str]:
+    found: dict[str, str] = {}
+    for text in texts:
+        name, _, value = (part.strip() for part in text.partition("="))
+        if not name or not value:
+            raise InputError(f"{option} is {shown(text)}. Write NAME=VALUE, as in beta=3.")
+        if name in found:
+            raise InputError(f"{option} gives {name!r} twice. Give it once.")
+        found[name] = value
+    return found
+
+
+def value_of(text: str) -> Any:
+    """A value as TOML writes it, except that text needs no quotes."""
+    with suppress(ValueError, RecursionError):
+        return tomllib.loads(f"value = {text}")["value"]
+    with suppress(ValueError):
+        return float(text)
+    return _WORDS.get(text.lower(), text)
+
+
+@contextmanager
+def cluster(address: str | None) -> Iterator[Any]:
+    """A client of the Dask scheduler at this address, or None without one."""
+    if address is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        source = Path(__file__).parents[2]
+        here = (source / "pyproject.toml").is_file()
+        command = f'"{sys.executable}" -m pip install -e "{source if here else "."}[dask]"'
+        where = "" if here else " in stochepi's source folder"
+        raise InputError(f"--scheduler needs Dask. Install it{where} with: {command}") from None
+    try:
+        if not address.strip():
+            raise ValueError("it is empty")  # Dask would start a cluster of its own
+        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError, RuntimeError) as error:
+        raise InputError(
+            f"No Dask scheduler answers at {shown(address)} ({error}). "
+            "Give the address that `dask scheduler` printed."
+        ) from None
+    with client:
+        yield client

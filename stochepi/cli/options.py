@@ -1,0 +1,47 @@
+"""The options that several commands share."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+Command = Callable[..., Any]
+
+
+def _together(*options: Callable[[Command], Command]) -> Callable[[Command], Command]:
+    def apply(command: Command) -> Command:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return apply
+
+
+scenario_options = _together(
+    click.argument("scenario"),
+    click.option("--population", type=float, metavar="N", help="Population size."),
+    click.option("--method", metavar="M", help="gillespie, tau, agents or ode."),
+    click.option("--replicates", type=float, metavar="R", help="Number of runs."),
+    click.option("--seed", type=int, metavar="S", help="By default one is drawn, and printed."),
+    click.option(
+        "--set",
+        "settings",
+        multiple=True,
+        metavar="NAME=VALUE",
+        help="Change a setting, as in beta=3 or observation.reporting=0.5. May be repeated.",
+    ),
+)
+
+work_options = _together(
+    click.option(
+        "--out",
+        type=click.Path(file_okay=False, path_type=Path),
+        metavar="DIR",
+        help="Folder for the tables and the figure. By default, a new one in this folder.",
+    ),
+    click.option("--overwrite", is_flag=True, help="Replace the results that --out holds."),
+    click.option("--csv/--no-csv", default=True, help="Write CSV beside Parquet (the default)."),
+    click.option("--threads", type=int, metavar="T", help="By default, all cores."),
+    click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler's workers."),
+)

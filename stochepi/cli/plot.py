@@ -1,0 +1,57 @@
+"""`stochepi plot`."""
+
+from functools import partial
+from pathlib import Path
+
+import click
+
+_KINDS = ("png", "pdf", "svg", "eps")
+
+
+@click.command(short_help="Draw a stored result or sweep.")
+@click.argument("folder", metavar="DIR", type=click.Path(path_type=Path))
+@click.option(
+    "--out",
+    type=click.Path(dir_okay=False, path_type=Path),
+    metavar="FILE",
+    help="A .png, .pdf, .svg or .eps file. By default, a new PNG in DIR.",
+)
+@click.option("--overwrite", is_flag=True, help="Replace that file.")
+@click.option("--compartment", multiple=True, metavar="C", help="Of a result. May be repeated.")
+@click.option("--measure", metavar="M", help="Of a sweep: the measure to draw.")
+@click.option("--x", "-x", metavar="NAME", help="Of a sweep: the setting along the bottom.")
+@click.option("--y", "-y", metavar="NAME", help="Of a sweep: a second setting, for a heat map.")
+def plot(
+    folder: Path,
+    out: Path | None,
+    overwrite: bool,
+    compartment: tuple[str, ...],
+    measure: str | None,
+    x: str | None,
+    y: str | None,
+) -> None:
+    """Draw the result or sweep that is stored in DIR, without running it again."""
+    from stochepi import Result, Sweep, load
+    from stochepi.cli import outputs
+    from stochepi.errors import InputError
+    from stochepi.files.folders import write_file
+
+    outputs.check_overwrite(out, overwrite)
+    kind = out.suffix.lower().lstrip(".") if out else "png"
+    if kind not in _KINDS:
+        raise InputError(f"--out is {out}. End its name with one of: .{', .'.join(_KINDS)}.")
+    stored = load(folder)
+    if isinstance(stored, Sweep):
+        if compartment:
+            raise InputError(f"{folder} holds a sweep, which has no paths. Use --measure.")
+        draw = partial(stored.plot, measure, x=x, y=y)
+    elif isinstance(stored, Result):
+        if measure or x or y:
+            raise InputError(f"{folder} holds one run. --measure, --x and --y are for sweeps.")
+        draw = partial(stored.plot, compartment or None)
+    else:
+        raise InputError(f"{folder} is a scenario, with no results yet. Use `stochepi run`.")
+    names = outputs.numbered((folder if folder.is_dir() else folder.parent) / "figure", ".png")
+    target = out or next(name for name in names if not name.exists())
+    write_file(target, outputs.rendered(draw, kind), overwrite=overwrite)
+    click.echo(f"Wrote {target}")

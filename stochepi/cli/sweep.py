@@ -1,0 +1,169 @@
+"""`stochepi sweep`."""
+
+from __future__ import annotations
+
+import re
+import warnings
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from stochepi.cli.options import scenario_options, work_options
+from stochepi.errors import InputError
+
+if TYPE_CHECKING:
+    from stochepi.cli.inputs import Request
+    from stochepi.sweeps.outcome import Sweep
+
+_MAX_ROWS, _MAX_MEASURES, _MAX_FAILURES = 40, 5, 10
+
+
+@click.command(short_help="Run a scenario over a grid of settings; resume if stopped.")
+@scenario_options
+@click.option(
+    "--over",
+    multiple=True,
+    metavar="NAME=VALUES",
+    help="Values of a setting: beta=2,2.5,3 or beta=2:3:0.5 (start:stop:step). May be repeated.",
+)
+@click.option("--measure", multiple=True, metavar="M", help="Keep this measure. May be repeated.")
+@work_options
+def sweep(
+    scenario: str,
+    over: tuple[str, ...],
+    measure: tuple[str, ...],
+    out: Path | None,
+    overwrite: bool,
+    csv: bool,
+    threads: int | None,
+    scheduler: str | None,
+    **changes: Any,
+) -> None:
+    """Run a SCENARIO at every combination of the values in --over and in its file's sweep.
+
+    If it is stopped or killed, the same command carries on where it left off.
+
+    \b
+    stochepi sweep sirc --over population=100,1000,10000 --over dwell=0,6
+    """
+    from stochepi.cli import inputs, outputs
+    from stochepi.files.folders import write_file
+    from stochepi.files.records import FIGURE
+    from stochepi.sweeps.running import designed, run_sweep
+
+    outputs.check_overwrite(out, overwrite)
+    asked = inputs.request(scenario, **changes)
+    with asked.naming():
+        arguments = _arguments(asked, over, measure)
+        folder = out or _unfinished(asked, arguments)
+        design = designed(asked.scenario, arguments, None if overwrite else folder)
+    with ExitStack() as stack:
+        client = stack.enter_context(inputs.cluster(scheduler))
+        folder = folder or stack.enter_context(outputs.new_folder(_usual_folder(asked)))
+        warnings.filterwarnings("ignore", r".* points failed")  # they are listed below
+        try:
+            done = run_sweep(design, folder, overwrite, threads, client, None, csv=csv)
+        except KeyboardInterrupt:
+            again = "The same command" + ", without --overwrite," * overwrite
+            click.echo(f"\nWhat is finished is in {folder}. {again} carries on.", err=True)
+            raise
+    if not (folder / FIGURE).exists() and (figure := outputs.rendered_if_possible(done.plot)):
+        write_file(folder / FIGURE, figure)
+    click.echo(f"{_report(done)}\n\nThe tables, the figure and scenario.toml are in {folder}")
+    if len(done.failures):
+        raise click.ClickException(_failures(done))
+
+
+def _arguments(asked: Request, over: tuple[str, ...], measure: tuple[str, ...]) -> dict[str, Any]:
+    from stochepi.cli.inputs import pairs
+    from stochepi.files.describing import scenario_document
+    from stochepi.files.settings import full_path
+    from stochepi.sweeps.design import sweep_arguments
+
+    arguments = sweep_arguments(asked.sweep or {})
+    if measure:
+        arguments["measures"] = list(measure)
+    if over:
+        if isinstance(arguments.get("over"), list):
+            raise InputError("--over cannot be added to a list of points. Edit the file.")
+        axes = {name: _values(name, text) for name, text in pairs("--over", over).items()}
+        arguments["over"] = arguments.get("over", {}) | axes
+    if not (swept := arguments.get("over")):
+        raise InputError("There is nothing to sweep. Add values, as in --over beta=2,2.5,3.")
+    document = scenario_document(asked.scenario)
+    sized = ("model", "parameters", asked.scenario.population_parameter)
+
+    def path(name: str) -> object:
+        with suppress(InputError):  # a name that is wrong is reported with its point
+            found = full_path(name, document)
+            return sized if found == ("population",) else found
+        return name
+
+    fixed = set(map(path, asked.changes))
+    for name in swept if isinstance(swept, dict) else ():
+        if path(name) in fixed:
+            raise InputError(f"{name} is both swept and set. Use --over {name}=VALUE to fix it.")
+    return arguments
+
+
+def _values(name: str, text: str) -> list[Any]:
+    from stochepi.cli.inputs import value_of
+    from stochepi.sweeps.design import value_range
+
+    if re.fullmatch(r"[-+.\deE]+(:[-+.\deE]+){2}", text):
+        ends = zip(("start", "stop", "step"), map(value_of, text.split(":")), strict=True)
+        return value_range(dict(ends), f"--over {name}")
+    if isinstance(listed := value_of(f"[{text}]"), list):
+        return listed
+    return [value_of(word.strip()) for word in re.split(r",(?![^()]*\))", text)]
+
+
+def _usual_folder(asked: Request) -> Path:
+    return Path(f"stochepi-{asked.name.removesuffix('-sweep')}-sweep")
+
+
+def _unfinished(asked: Request, arguments: dict[str, Any]) -> Path | None:
+    """The folder in which this very sweep was begun, if there is one."""
+    from stochepi.sweeps.journal import difference, earlier_sweep
+    from stochepi.sweeps.running import designed
+
+    usual = _usual_folder(asked)
+    for folder in sorted(usual.parent.glob(f"{usual.name}*")):
+        with suppress(InputError):
+            stored = earlier_sweep(folder)
+            if stored and not stored.record.get("finished"):
+                document = designed(asked.scenario, arguments, folder).document()
+                if not difference(stored, document):
+                    click.echo(f"Carrying on with {folder}", err=True)
+                    return folder
+    return None
+
+
+def _report(done: Sweep) -> str:
+    from stochepi.sweeps.design import label_text
+    from stochepi.sweeps.outcome import with_margin
+
+    names, settings = done._headlines()[:_MAX_MEASURES], list(done.points)
+    cells = [[*settings, *names]]
+    for point, rows in done.summary(names).groupby(settings, sort=False):
+        cells.append([*map(label_text, point), *map(with_margin, rows.to_dict("records"))])
+    widths = [max(map(len, column)) for column in zip(*cells[: _MAX_ROWS + 1], strict=True)]
+    lines = ["   ".join(map(str.rjust, line, widths)) for line in cells[: _MAX_ROWS + 1]]
+    if (hidden := len(cells) - len(lines)) > 0:
+        lines.append(f"... and {hidden:,} more points")
+    heading = (
+        f"{len(done.points):,} points, {len(done.table):,} runs in all, seed {done.seed}. "
+        "Each mean has half the width of its 95% interval."
+    )
+    return "\n".join([*filter(None, [done.scenario.title]), heading, "", *lines])
+
+
+def _failures(done: Sweep) -> str:
+    from stochepi.sweeps.design import point_name
+
+    failed, points = done.failures, done.failures[list(done.points)]
+    lines = [f"  {point_name(points, k)}: {text}" for k, text in enumerate(failed["error"])]
+    heading = f"{len(failed):,} of {len(done.points):,} points failed. The others are kept."
+    return "\n".join([heading, *lines[:_MAX_FAILURES]])

@@ -1,0 +1,184 @@
+"""From documents to objects. Only the package's own classes and SciPy's families can be named."""
+
+from __future__ import annotations
+
+import datetime
+import math
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import stochepi._checks as checks
+from stochepi._checks import Floats, shown
+from stochepi.errors import InputError
+from stochepi.files.describing import SCIPY, Document, family_arguments
+from stochepi.files.slots import REQUIRED, Slot, class_of, classes, slots, spread_slot
+from stochepi.files.user_code import AbsentCode
+from stochepi.scenario import Scenario
+
+RANGE_KEYS = ("start", "stop", "step", "points", "log")
+_MAX_POINTS = 10_000_000
+
+
+def build_scenario(document: Document, *, absent_code: bool = False) -> Scenario:
+    """absent_code: accept entries for Python code. The scenario then refuses to run."""
+    document = dict(document)
+    if isinstance(document.get("times"), dict):
+        document["times"] = spaced(document["times"], "times")
+    builder = Builder(absent_code)
+    scenario = builder.instance(Scenario, document, "")
+    if builder.unrunnable:
+        return scenario.replace(processes=[*builder.unrunnable, *scenario.processes])
+    return scenario
+
+
+class Builder:
+    def __init__(self, absent_code: bool = False) -> None:
+        self._absent_code = absent_code
+        self.unrunnable: list[AbsentCode] = []
+
+    def value(self, value: Any, slot: Slot, key: str) -> Any:
+        if isinstance(value, datetime.date | datetime.time):
+            raise InputError(f"{key} is the date or time {value}. Give a number, counted from 0.")
+        if isinstance(value, list):
+            return [self.value(item, Slot(), f"{key}[{k}]") for k, item in enumerate(value)]
+        if not isinstance(value, dict):
+            return value
+        if value == {"type": "None"}:
+            return None
+        arguments = {name: item for name, item in value.items() if name != "type"}
+        if kind := class_of(value, slot):
+            return self.instance(kind, arguments, key)
+        if not slot.holds_names and isinstance(value.get("type"), str):
+            return self._special(value["type"], arguments, key)
+        return {name: self.value(item, slot.entry, f"{key}.{name}") for name, item in value.items()}
+
+    def instance(self, kind: type, table: Document, key: str) -> Any:
+        known, spread = slots(kind), spread_slot(kind)
+        if spread and not isinstance(table.get(spread), dict):
+            table = {spread: table}
+        check_keys(table, known, key, [k for k, slot in known.items() if slot.default is REQUIRED])
+        arguments = {}
+        for name, value in table.items():
+            arguments[name] = self.value(value, known[name], _joined(key, name))
+            _check_typed(arguments[name], known[name], _joined(key, name))
+        with _located(key):
+            return kind(arguments[spread]) if spread else kind(**arguments)
+
+    def _special(self, name: str, arguments: Document, key: str) -> Any:
+        if name == "Steps":
+            return _steps(arguments, key)
+        if name.startswith(SCIPY):
+            return _distribution(name, arguments, key)
+        if name == "Python":
+            return self._absent(AbsentCode(key, {"type": name, **arguments}))
+        advice = checks.suggestion(name, [*classes(), "Steps", "None"])
+        if name in _families():
+            advice = f"Did you mean '{SCIPY}{name}'?"
+        raise InputError(f"{key}.type: unknown type {shown(name)}. {advice}")
+
+    def _absent(self, code: AbsentCode) -> Any:
+        if not self._absent_code:
+            code()
+        if code.key.startswith("model."):
+            # A model inspects its distributions, so it gets a real one, and the run is barred.
+            self.unrunnable.append(code)
+            return _families()["expon"]()
+        return code
+
+
+def check_keys(
+    table: Document, known: Collection[str], key: str, required: Collection[str] = ()
+) -> None:
+    for name in table:
+        if name not in known:
+            advice = checks.suggestion(name, known)
+            if key and name in slots(Scenario):
+                advice = "If it is the scenario's own, move it above the first [table]."
+            raise InputError(f"{_joined(key, name)}: unknown key. {advice}")
+    for name in required:
+        if name not in table:
+            raise InputError(f"{_joined(key, name)} is missing. Add it.")
+
+
+def _check_typed(value: Any, slot: Slot, key: str) -> None:
+    """A table left as a dict, where a controller or bank belongs, lacks its `type`."""
+    if isinstance(value, dict) and not slot.holds_names:
+        bases = {b.__name__: b for kind in classes().values() for b in kind.__mro__[1:-2]}
+        for base in (bases[name] for name in bases if name in slot.hint):
+            kinds = ", ".join(name for name, kind in classes().items() if issubclass(kind, base))
+            raise InputError(f'{key}.type is missing. Add type = "...", with one of: {kinds}.')
+
+
+def spaced(table: Document, key: str) -> Floats:
+    """`start` to `stop`, both included, by `step` or in so many `points`."""
+    check_keys(table, RANGE_KEYS, key, ["start", "stop"])
+    log = checks.flag(f"{key}.log", table.get("log", False))
+    start = checks.number(f"{key}.start", table["start"], above=0 if log else None)
+    stop = checks.number(f"{key}.stop", table["stop"], above=start)
+    if ("step" in table) == ("points" in table) or (log and "step" in table):
+        raise InputError(f"{key} needs one of step and points; with log = true, points.")
+    if "step" in table:
+        step = checks.number(f"{key}.step", table["step"], above=0)
+        steps = checks.number(f"{key}: the number of steps", (stop - start) / step)
+        if not math.isclose(steps, round(steps), rel_tol=1e-9):
+            raise InputError(
+                f"{key}.step is {step:g}, which does not lead from {start:g} to {stop:g} in whole "
+                "steps. Change one of them, or give points in place of step."
+            )
+        points = round(steps) + 1
+    else:
+        points = checks.whole(f"{key}.points", table["points"], minimum=2)
+    checks.number(f"{key}: the number of points", points, maximum=_MAX_POINTS)
+    return np.geomspace(start, stop, points) if log else np.linspace(start, stop, points)
+
+
+def _steps(table: Document, key: str) -> pd.Series:
+    check_keys(table, ["times", "values"], key, ["times", "values"])
+    times = checks.increasing(f"{key}.times", table["times"])
+    values = checks.number_list(f"{key}.values", table["values"])
+    if len(times) != len(values):
+        raise InputError(f"{key} has {len(times)} times and {len(values)} values. Give as many.")
+    return pd.Series(values, index=times)
+
+
+def _families() -> dict[str, Any]:
+    from scipy import stats
+
+    kinds = stats.rv_continuous | stats.rv_discrete
+    return {name: value for name, value in vars(stats).items() if isinstance(value, kinds)}
+
+
+def _distribution(name: str, arguments: Document, key: str) -> Any:
+    families = {SCIPY + short: family for short, family in _families().items()}
+    family = families[checks.known_name(f"{key}.type", name, families, "distribution")]
+    names = family_arguments(family)
+    check_keys(arguments, names, key, [one for one in names if one not in ("loc", "scale")])
+    for argument, value in arguments.items():
+        if value not in (math.inf, -math.inf):
+            checks.number(f"{key}.{argument}", value)
+    frozen = family(**arguments)
+    if np.isnan(frozen.support()[0]):
+        raise InputError(f"{key}: {arguments} is outside the range of {name}. Change them.")
+    return frozen
+
+
+def _joined(key: str, name: str) -> str:
+    return f"{key}.{name}" if key else name
+
+
+@contextmanager
+def _located(key: str) -> Iterator[None]:
+    """Put the key before a class's own complaint."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{key}: {error}" if key else str(error)) from None
+    except (TypeError, ValueError, AttributeError) as error:
+        raise InputError(
+            f"{key or 'The scenario'} holds a value of the wrong kind ({error}). "
+            "Compare it with the output of `stochepi new sirc`."
+        ) from error

@@ -1,0 +1,128 @@
+"""Reading TOML files as people save them."""
+
+from __future__ import annotations
+
+import codecs
+import os
+import re
+import tomllib
+import unicodedata
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from stochepi._checks import shown
+from stochepi._version import __version__
+from stochepi.errors import InputError
+
+FORMAT = 1
+_MAX_BYTES = 200_000_000
+# UTF-32's marks come first, since one of them begins with a mark of UTF-16.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def as_path(field: str, value: Any) -> Path:
+    if not isinstance(value, str | os.PathLike) or not os.fspath(value) or "\0" in str(value):
+        raise InputError(f"{field} is {shown(value)}. Give a path.")
+    return Path(value).expanduser()
+
+
+@contextmanager
+def naming(source: object) -> Iterator[None]:
+    """Put the file's name before any complaint about its contents."""
+    try:
+        yield
+    except InputError as error:
+        error.args = (f"{source}: {error}",)
+        raise
+
+
+def read_document(path: Path) -> dict[str, Any]:
+    """A TOML file's contents, less its `format`, which is checked."""
+    with naming(path):
+        try:
+            with path.open("rb") as file:
+                data = file.read(_MAX_BYTES + 1)
+        except OSError as error:
+            raise InputError(f"cannot be read: {error.strerror}. Check the path.") from None
+        if len(data) > _MAX_BYTES:
+            raise InputError("this is too large to be a scenario file. Check the path.")
+        document = _parsed(data)
+        _check_format(document)
+        del document["format"]
+        return document
+
+
+def _parsed(data: bytes) -> dict[str, Any]:
+    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and b"\0" in data[:4]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    try:
+        return _parse(data.decode(encoding))
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+    # A code page cannot be told from the bytes. It does not matter if only comments use it.
+    try:
+        readings = [repr(_parse(data.decode(page))) for page in ("latin-1", "cp866")]
+    except InputError:
+        readings = []
+    if readings and readings[0] == readings[1]:
+        return _parse(data.decode("latin-1"))
+    raise InputError(
+        f"line {line} is not valid {encoding.upper()} text. The file seems to be in a Windows code "
+        "page, to be cut short, or not to be text. Save it as UTF-8."
+    )
+
+
+def _parse(text: str) -> dict[str, Any]:
+    text = re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a\0"))
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise InputError("the values are nested too deeply. Flatten them.") from None
+    except ValueError as error:
+        where = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n")[int(where[1]) - 1] if where else text.rstrip().rpartition("\n")[2]
+        raise InputError(
+            f"not valid TOML: {error}, in {shown(line.strip())}. {_advice(line, str(error))}"
+        ) from None
+
+
+def _advice(line: str, problem: str) -> str:
+    code = re.sub(r'"[^"]*"|#.*', '""', line)
+    odd = [c for c in code if not c.isascii() and not c.isalnum()]
+    if set(code) & set("“”‘’„"):
+        return 'Replace the curly quotes by straight ones (").'
+    if odd:
+        return f"Replace the character {unicodedata.name(odd[0], repr(odd[0]))} by a plain one."
+    if not code.partition("=")[0].isascii():
+        return 'Put a key with accents or Greek letters in quotes, as in "β" = 2.5.'
+    if "overwrite" in problem or "twice" in problem:
+        return "It is given twice: keep one."
+    if re.search(r"=\s*-?\d+,\d+", code):
+        return "Write decimals with a point, and thousands without a comma."
+    if re.search(r"(?<![\w.])\.\d|\d\.(?!\d)", code):
+        return "Put a digit on both sides of a decimal point, as in 0.5."
+    if re.search(r"=\s*(True|False|TRUE|FALSE)\b", code):
+        return "Write true and false in lower case."
+    return "Write key = value, with text and expressions in quotes."
+
+
+def _check_format(document: dict[str, Any]) -> None:
+    if not document:
+        raise InputError("the file is empty. `stochepi new sirc` prints one to start from.")
+    version = document.get("format")
+    if type(version) is not int or version < 1:
+        found = "missing" if version is None else shown(version)
+        raise InputError(f"format is {found}. Begin the file with the line: format = {FORMAT}")
+    if version > FORMAT:
+        raise InputError(
+            f"format is {version}, but stochepi {__version__} reads formats up to {FORMAT}. "
+            "Use a newer stochepi."
+        )

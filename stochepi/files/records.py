@@ -1,0 +1,182 @@
+"""A stored folder: Parquet tables, scenario.toml, and the record.toml that vouches for them."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import platform
+import re
+import sys
+import tomllib
+from collections.abc import Mapping
+from contextlib import suppress
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import tomli_w
+
+from stochepi._version import __version__
+from stochepi.errors import InputError
+from stochepi.files.describing import Document, code_in
+from stochepi.files.folders import RECORD, SCENARIO, staged
+from stochepi.files.reading import FORMAT, read_document
+from stochepi.files.table_files import as_arrow, read_parquet, write_csv, write_parquet
+from stochepi.files.toml_text import scenario_text
+from stochepi.memory import check_fits
+
+FIGURE = "figure.png"
+Groups = Mapping[str, Mapping[str, pd.DataFrame]]  # group -> table's name -> table
+
+_BESIDE_THE_RECORD = ("tables", "derived")  # other groups get a folder of their own name
+_HEADING = (
+    "# Written by stochepi. It lists this folder's tables; scenario.toml holds the settings.\n"
+)
+_LIBRARIES = ("numpy", "numba", "scipy", "pandas", "simpy", "pyarrow")
+_DEVICES = re.compile(r"con|prn|aux|nul|(com|lpt)\d")  # not file names on Windows
+
+
+def write_folder(
+    folder: Path,
+    kind: str,
+    document: Document,
+    groups: Groups,
+    *,
+    notes: Mapping[str, Any] | None = None,
+    csv: bool = False,
+    figure: bytes | None = None,
+) -> None:
+    """Write it all or nothing, in place of whatever stochepi wrote there before."""
+    text = scenario_text({"format": FORMAT, **document})
+    record: dict[str, Any] = {
+        "format": FORMAT,
+        "kind": kind,
+        "saved": datetime.now(UTC).replace(microsecond=0),
+        "seed": document["seed"],
+        "scenario_sha256": _document_digest(as_stored(document)),
+        **({"not_repeatable": code} if (code := code_in(document)) else {}),
+        **(notes or {}),
+        "versions": _versions(),
+    }
+    with staged(folder, _written_before(folder)) as draft:
+        (draft / SCENARIO).write_bytes(text.encode())
+        if figure:
+            (draft / FIGURE).write_bytes(figure)
+        taken: set[str] = set()
+        for group, tables in groups.items():
+            place = "" if group in _BESIDE_THE_RECORD else f"{group}/"
+            record[group] = {
+                name: _write_table(table, draft, _free_name(place, name, taken), csv)
+                for name, table in tables.items()
+            }
+        record["contents"] = sorted(entry.name for entry in draft.iterdir())
+        (draft / RECORD).write_bytes((_HEADING + tomli_w.dumps(record)).encode())
+
+
+def _write_table(table: pd.DataFrame, draft: Path, stem: str, csv: bool) -> dict[str, Any]:
+    arrow, file = as_arrow(table), draft / f"{stem}.parquet"
+    file.parent.mkdir(exist_ok=True)
+    with file.open("wb") as handle:
+        write_parquet(arrow, handle)
+    if csv:
+        write_csv(arrow, draft / f"{stem}.csv")
+    rows, columns = table.shape
+    return {"file": f"{stem}.parquet", "rows": rows, "columns": columns, "sha256": _digest(file)}
+
+
+def _free_name(place: str, name: str, taken: set[str]) -> str:
+    """A file name that is safe and distinct on every system, including those that ignore case."""
+    stem = re.sub(r"[^A-Za-z0-9_]", "_", name)[:60]
+    while f"{place}{stem.lower()}" in taken or _DEVICES.fullmatch(stem.lower()):
+        stem += "_"
+    taken.add(f"{place}{stem.lower()}")
+    return place + stem
+
+
+def _written_before(folder: Path) -> set[str]:
+    with suppress(InputError, TypeError):
+        return {FIGURE, *read_document(folder / RECORD).get("contents", ())}
+    return set()
+
+
+def _versions() -> dict[str, str]:
+    loaded = {name: sys.modules[name].__version__ for name in _LIBRARIES if name in sys.modules}
+    system = f"{platform.system()} {platform.machine()}"
+    return {
+        "stochepi": __version__,
+        "python": platform.python_version(),
+        **loaded,
+        "system": system,
+    }
+
+
+def as_stored(document: Document) -> Document:
+    """The document as it is after being written and read, which fixes the order of its keys."""
+    return tomllib.loads(scenario_text(document))
+
+
+def _document_digest(document: Document) -> str:
+    """Of the contents and not the bytes, so that new line ends or comments do no harm."""
+    return hashlib.sha256(json.dumps(document, default=str).encode()).hexdigest()
+
+
+def _digest(file: Path) -> str:
+    with file.open("rb") as handle:
+        return hashlib.file_digest(handle, "sha256").hexdigest()
+
+
+class Stored:
+    """A folder opened for reading. Everything it hands out has been checked against the record."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        if not folder.exists():
+            raise InputError(f"{folder} does not exist. Check the path.")
+        if not (folder / RECORD).is_file():
+            raise InputError(
+                f"{folder} has no {RECORD}, so it is not a stored result, or its writing was cut "
+                "short. Give the folder that `save` or --out wrote."
+            )
+        self.record = read_document(folder / RECORD)
+        for key, kind in {"kind": str, "versions": dict, "contents": list, "tables": dict}.items():
+            if not isinstance(self.record.get(key), kind):
+                raise self.damaged(RECORD, f"it has no {key}")
+        self.kind: str = self.record["kind"]
+        self.document = read_document(folder / SCENARIO)
+        if _document_digest(self.document) != self.record.get("scenario_sha256"):
+            raise InputError(
+                f"{folder / SCENARIO} was edited or damaged after it was saved, so it no longer "
+                "describes these tables. Undo the change, and edit a copy."
+            )
+
+    def tables(self, group: str) -> dict[str, pd.DataFrame]:
+        try:
+            entries = {
+                name: (str(entry["file"]), entry["sha256"], entry["rows"] * entry["columns"] * 8.0)
+                for name, entry in self.record.get(group, {}).items()
+            }
+        except (KeyError, TypeError, AttributeError):
+            raise self.damaged(RECORD, f"its list of {group} is incomplete") from None
+        check_fits(
+            f"The tables in {self.folder}",
+            sum(size for _, _, size in entries.values()),
+            "Read the columns that you need with pandas.read_parquet, or query them with DuckDB.",
+        )
+        return {name: self._table(file, digest) for name, (file, digest, _) in entries.items()}
+
+    def _table(self, name: str, digest: str) -> pd.DataFrame:
+        if not re.fullmatch(r"(\w+/)?\w+\.parquet", name):
+            raise self.damaged(RECORD, f"it lists {name!r}, which is no table of this folder")
+        file = self.folder / name
+        if not file.is_file():
+            raise self.damaged(name, "it is missing")
+        if _digest(file) != digest:
+            raise self.damaged(name, "its checksum differs from the record's")
+        return read_parquet(file)
+
+    def damaged(self, name: str, sign: str) -> InputError:
+        return InputError(
+            f"{self.folder / name} is damaged: {sign}. Restore it from a copy, or repeat the run "
+            f"from {self.folder / SCENARIO}."
+        )

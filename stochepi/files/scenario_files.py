@@ -1,0 +1,50 @@
+"""Scenario files: reading and writing them whole."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+from stochepi.errors import InputError
+from stochepi.files.building import build_scenario
+from stochepi.files.describing import Document, code_in, scenario_document, without_code
+from stochepi.files.folders import write_file
+from stochepi.files.reading import FORMAT, as_path, naming, read_document
+from stochepi.files.toml_text import inline, scenario_text
+from stochepi.scenario import Scenario
+
+_HEADING = "# A stochepi scenario. Run it with:  stochepi run FILE [--set {name}=VALUE]\n"
+_SWEEP = "# sweep.over.{name} = {values}  # Values for:  stochepi sweep FILE\n"
+
+
+def read_scenario(path: Path) -> tuple[Scenario, Document | None]:
+    """The scenario in a file, and its [sweep] table, if it has one."""
+    document = read_document(path)
+    sweep = document.pop("sweep", None)
+    with naming(path):
+        if not isinstance(sweep, dict | None):
+            raise InputError("sweep is not a table. List the values under [sweep.over].")
+        return build_scenario(document), sweep
+
+
+def commented_text(scenario: Scenario) -> str:
+    """A file to read and edit."""
+    document = without_code(scenario_document(scenario))
+    if code := code_in(document):
+        raise InputError(
+            f"A scenario file cannot hold Python code, and this scenario has some: "
+            f"{', '.join(code)}. Keep it in a script; its results can still be saved."
+        )
+    shown = {"format": FORMAT, "method": scenario.method, "replicates": scenario.replicates}
+    numbers = [(k, v) for k, v in scenario.model.parameters.items() if isinstance(v, float) and v]
+    plain = {k: v for k, v in numbers if k.isascii()} or {"seed": 2}
+    name = "beta" if "beta" in plain else next(iter(plain))
+    value = plain[name]
+    values = inline([float(f"{value * factor:.3g}") for factor in (0.5, 1, 1.5)])
+    top, _, tables = scenario_text(shown | document, comments=True).partition("\n\n")
+    sweep = _SWEEP.format(name=name, values=values)
+    return f"{_HEADING.format(name=name)}{top}\n{sweep}\n{tables}"
+
+
+def write_scenario(scenario: Scenario, path: Any, overwrite: bool) -> None:
+    write_file(as_path("path", path), commented_text(scenario).encode(), overwrite=overwrite)

@@ -1,0 +1,102 @@
+"""The result of `keep="summary"`: what is left of an ensemble whose paths were not kept."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+import stochepi._checks as checks
+from stochepi._checks import Ints
+from stochepi.errors import InputError
+from stochepi.results.histograms import quantiles_of
+from stochepi.results.result import Result, quantile_name
+from stochepi.results.tables import Tables
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from stochepi.scenario import Scenario
+
+
+def _not_kept(name: str) -> InputError:
+    return InputError(
+        f'This result was run with keep="summary", so it has no table {name!r}. Use summary(), '
+        'measures() or the first replicates in `sample`, or run it with keep="all".'
+    )
+
+
+class _KeptTables(Tables):
+    def __getitem__(self, name: str) -> pd.DataFrame:
+        if name not in self:
+            raise _not_kept(name)
+        return super().__getitem__(name)
+
+    def get(self, name: str, default: Any = None) -> Any:
+        return self[name] if name in self else default  # noqa: SIM401
+
+
+class Digest(Result):
+    """Its tables are `measures`, `moments` and `histogram`. `sample` has the first replicates."""
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        tables: Mapping[str, pd.DataFrame],
+        sample: Mapping[str, pd.DataFrame],
+    ) -> None:
+        super().__init__(scenario, _KeptTables(tables))
+        self._sample = sample
+
+    @cached_property
+    def mean_field(self) -> Result:
+        return self.scenario._noise_free().run(progress=False)
+
+    @cached_property
+    def sample(self) -> Result:
+        """The first replicates, in full."""
+        count, total = len(self._sample["states"]) // len(self.times), self.scenario.replicates
+        note = f"the first {count:,} of {total:,} runs" if count < total else ""
+        title = ": ".join(filter(None, [self.scenario.title, note]))
+        sample = Result(self.scenario.replace(replicates=count, title=title), self._sample)
+        sample.mean_field = self.mean_field
+        return sample
+
+    @property
+    def switches(self) -> pd.DataFrame:
+        raise _not_kept("switches")
+
+    def summary(self, quantiles: Sequence[float] = (0.05, 0.25, 0.5, 0.75, 0.95)) -> pd.DataFrame:
+        table = self.sample.summary(quantiles)
+        levels, moments = checks.number_list("quantiles", quantiles), self.tables["moments"]
+        table["mean"], table["sd"] = moments["mean"], moments["sd"]
+        histogram = self.tables["histogram"]
+        values, counts = histogram["value"].to_numpy(), histogram["count"].to_numpy()
+        ends = np.flatnonzero(np.cumsum(counts)[:-1] % self.scenario.replicates == 0) + 1
+        cells = zip(np.split(values, ends), np.split(counts, ends), strict=True)
+        found = np.array([quantiles_of(*cell, levels) for cell in cells])
+        for level, column in zip(levels, found.T, strict=True):
+            table[quantile_name(level)] = column
+        return table
+
+    def measures(
+        self, *, infected: Sequence[str] | None = None, mean_field: Result | None = None
+    ) -> pd.DataFrame:
+        if infected is not None or mean_field not in (None, self.mean_field):
+            raise InputError(
+                'With keep="summary" the measures were taken during the run, and cannot be taken '
+                'again for other settings. Add one of your own by measures=, or use keep="all".'
+            )
+        return self.tables["measures"]
+
+    def plot(self, compartments: Sequence[str] | None = None, **options: Any) -> Figure:  # type: ignore[override]
+        return self.sample.plot(compartments, **options)
+
+    def _table(self, name: str, remedy: str) -> pd.DataFrame:
+        return self.tables[name]
+
+    def _replicates(self) -> Ints:
+        return self.tables["measures"]["replicate"].to_numpy()
