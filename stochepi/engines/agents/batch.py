@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import gc
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -44,7 +46,7 @@ class AgentBatch(Batch):
         self._pulse: Move | None = None
         self._paid = np.zeros_like(self.integrals)  # the prices of pulses so far
         self._unpriced = self._paid.copy()  # the losses before the latest pulse's price
-        with self.clock.aside():
+        with _collector_paused(), self.clock.aside():
             for counts, seed in zip(state.astype(int).tolist(), words("events"), strict=True):
                 self._found(counts, int.from_bytes(seed.astype("<u8").tobytes(), "little"))
         self.read()
@@ -85,7 +87,8 @@ class AgentBatch(Batch):
         """Copy the towns' counts, flows and losses into the arrays."""
         size, time = len(self.system.compartments), self.time if time is None else time
         self.state[:] = [town.values[:size] for town in self.towns]
-        self.flows[:, : len(self.system.transitions)] = [town.flows for town in self.towns]
+        count = len(self.system.transitions)
+        self.flows[:, :count] = [town.flows[:count] for town in self.towns]
         if self.engine.integrands:
             running = [town.meter.read(time) for town in self.towns if town.meter]
             self.integrals[:] = self._paid + running
@@ -132,3 +135,15 @@ class AgentBatch(Batch):
             for name, column in zip(LINE_COLUMNS, lines.reshape(-1, 5).T, strict=True)
         }
         return members, columns, np.concatenate([np.asarray(town.times) for town in self.towns])
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Making a crowd leaves no garbage, yet would have Python search all of it again and again."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()

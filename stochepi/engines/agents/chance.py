@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from math import inf, log, ulp
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import simpy
 
@@ -23,50 +23,51 @@ class Chance:
 
     def __init__(self, town: Town) -> None:
         self.town, self.engine, self.uniform = town, town.engine, town.random.random
+        self.clock, self.end = town.clock, town.engine.settings.end
         self.rates: tuple[float, ...] = ()
         self.total = 0.0
-        self.pending: simpy.Event | None = None
+        self.budget = town.engine.budget  # every event is followed by one draw
+        self.listeners: list[Any] = []  # of the pending event
 
     def redraw(self) -> None:
         """Replace the pending event, since the rates may have changed."""
-        self._read(self.town.time)
-        self._wake_at(self.town.time + self._wait(self.total))
+        time = self.town.time
+        total = self._read(time)
+        self._wake_at(time - log(1.0 - self.uniform()) / total if total else inf)
 
-    def _read(self, time: float) -> None:
+    def _read(self, time: float) -> float:
         self.rates = rates = self.engine.rate_formulas(self.town.values, time)
-        self.total = sum(rates)
-        if not self.total < inf or (rates and min(rates) < 0):
+        self.total = total = sum(rates)
+        if not total < inf or (rates and min(rates) < 0.0):
             raise self.engine.rate_fault(self.town.values, time)
-
-    def _wait(self, rate: float) -> float:
-        return -log(1 - self.uniform()) / rate if rate else inf
+        return total
 
     def _wake_at(self, time: float) -> None:
-        if self.pending is not None:
-            self.pending.callbacks.clear()
-            self.pending = None
-        if time <= self.engine.settings.end:
-            clock = self.town.clock
-            self.pending = simpy.Timeout(clock, time - clock.now)
-            self.pending.callbacks.append(self._wake)
+        self.listeners.clear()
+        self.budget -= 1
+        if self.budget < -1:
+            raise self.engine.exhausted(self.town.values, self.town.now())
+        if time <= self.end:
+            self.listeners = simpy.Timeout(self.clock, time - self.clock.now).callbacks
+            self.listeners.append(self._strike)
 
-    def _wake(self, event: simpy.Event) -> None:
-        self.pending = None
-        self._strike(choose(self.rates, self.uniform() * self.total))
+    def _strike(self, event: simpy.Event) -> None:
+        self._cause(choose(self.rates, self.uniform() * self.total))
 
-    def _strike(self, transition: int) -> None:
+    def _cause(self, transition: int) -> None:
+        self.listeners = []  # SimPy is still going through the old list
         town, move = self.town, self.engine.moves[transition]
-        town.infector = self._infector(transition)
+        if transition in self.engine.infections:
+            town.infector = self._infector(transition)
         if move.source == NOWHERE:
             town.move(None, move)
         else:
-            town.places[move.source].pick(self.uniform()).process.interrupt(move)
+            people = town.places[move.source].people
+            self.clock.answer(people[int(self.uniform() * len(people))].call, move)
 
     def _infector(self, transition: int) -> int:
         """A compartment by its share of the rate, then one of its people."""
-        infection = self.engine.infections.get(transition)
-        if infection is None:
-            return NOBODY
+        infection = self.engine.infections[transition]
         town, place = self.town, infection.places[0]
         if len(infection.places) > 1:
             shares = [max(share, 0) for share in infection.shares(town.values, town.now())]
@@ -89,26 +90,23 @@ class ThinnedChance(Chance):
         self.width = max(self.width, narrowest)
         while not (bound := sum(self.engine.bound_formulas(values, now, now + self.width))) < inf:
             if self.width <= narrowest:
-                self._read(now + self.width)
-                bound = self.total
+                bound = self._read(now + self.width)
                 break
             self.width /= 2
-        self.bound, wait = bound, self._wait(bound)
+        self.bound, wait = bound, -log(1.0 - self.uniform()) / bound if bound else inf
         self.closing = wait > self.width
         self._wake_at(now + min(wait, self.width))
 
-    def _wake(self, event: simpy.Event) -> None:
-        self.pending = None
+    def _strike(self, event: simpy.Event) -> None:
+        self.listeners = []
         if self.closing:
             self.width *= 2
         else:
-            self._read(self.town.now())
-            if (level := self.uniform() * self.bound) < self.total:
+            if (level := self.uniform() * self.bound) < self._read(self.town.now()):
                 self.width = min(self.width * 1.05, 1e100)
-                self._strike(choose(self.rates, level))
+                self._cause(choose(self.rates, level))
                 return
             self.width /= 2
-        self.town.spend()
         self.redraw()
 
 

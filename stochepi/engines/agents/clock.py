@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import simpy
-from simpy.events import NORMAL, EventPriority
+from simpy.events import NORMAL, PENDING, EventPriority
 
 from stochepi.engines.clock import Clock
 from stochepi.model.moves import rounding
@@ -39,6 +39,15 @@ class AgentClock(Clock):
         self._ranked.add(process)
         process.callbacks.append(self._ranked.discard)  # type: ignore[arg-type]
         return process
+
+    @staticmethod
+    def answer(call: simpy.Event, value: Any) -> None:
+        """Let an event succeed and be processed at once, which saves a trip through the queue."""
+        if call._value is PENDING:
+            call._ok, call._value = True, value
+            callbacks, call.callbacks = call.callbacks, None  # type: ignore[assignment]
+            for callback in callbacks:
+                callback(call)
 
     def snapped(self, time: float) -> float:
         """The output time that differs from `time` only by rounding, or else `time`."""

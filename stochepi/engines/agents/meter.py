@@ -21,14 +21,12 @@ class Meter:
         self.engine, self.values, self.since = engine, values, time
         self.totals = [0.0] * len(engine.integrands)
 
-    def close(self, time: float) -> None:
-        """Account for the time up to now; the values are about to change."""
+    def close(self, time: float, move: int | None = None) -> None:
+        """Account for the time up to a change, and for the price of a move that has no rate."""
         self.totals, self.since = self.read(time), time
-
-    def charge(self, transition: int) -> None:
-        """Add the price of one move that has no rate to integrate."""
-        prices = self.engine.price_formulas[transition](self.values, self.since)
-        self.totals = [total + price for total, price in zip(self.totals, prices, strict=True)]
+        if move in self.engine.price_formulas:
+            prices = self.engine.price_formulas[move](self.values, time)
+            self.totals = [total + price for total, price in zip(self.totals, prices, strict=True)]
 
     def read(self, time: float) -> list[float]:
         span, engine = time - self.since, self.engine
@@ -36,6 +34,8 @@ class Meter:
             return self.totals
         if not engine.timed_integrands:
             heights = engine.integrand_formulas(self.values, time)
+            if len(heights) == 1:  # as it mostly is, and three times as quick
+                return [self.totals[0] + span * heights[0]]
             return [total + span * x for total, x in zip(self.totals, heights, strict=True)]
         marks = engine.marks[
             bisect_right(engine.marks, self.since) : bisect_left(engine.marks, time)

@@ -9,27 +9,32 @@ import simpy
 from stochepi.engines.clock import Routine
 
 if TYPE_CHECKING:
+    from simpy.resources.resource import Request
+
     from stochepi.engines.agents.places import Place
     from stochepi.engines.agents.town import Town
 
 
 class Person:
-    """Sleeps until a waiting time ends, a bed is free, or chance or a pulse interrupts."""
+    """Sleeps until called: by a waiting time that ends, a free bed, chance or a pulse."""
 
-    __slots__ = ("bed", "factors", "number", "place", "process", "slot")
+    __slots__ = ("bed", "call", "factors", "number", "place", "slot")
 
     def __init__(self, town: Town, number: int) -> None:
         self.number = number
         self.place: Place | None = None
         self.slot = 0  # the position among the people of that place
-        self.bed: simpy.resources.resource.Request | None = None
+        self.bed: Request | None = None
         self.factors: list[float] | None = None  # how infectious, as a case
-        self.process = simpy.Process(town.clock, self.live(town))
+        simpy.Process(town.clock, self.live(town))
 
     def live(self, town: Town) -> Routine:
-        while self.place is not None:
-            try:
-                move = yield self.place.next_move(self)
-            except simpy.Interrupt as interrupt:
-                move = interrupt.cause
+        while place := self.place:
+            self.call = call = simpy.Event(town.clock)
+            for draw, move in place.durations:
+                place.call_when(town.after(draw()), call, move)
+            if place.ward_ahead:
+                self.bed = place.ward_ahead.request()
+                place.call_when(self.bed, call, place.admission)
+            move = yield call
             town.move(self, move)

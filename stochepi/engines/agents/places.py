@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import simpy
 
@@ -18,35 +18,19 @@ if TYPE_CHECKING:
 class Place:
     """Joining, leaving and picking someone take a time that does not depend on the crowd."""
 
+    admission: Move  # for a queue: the move into the ward ahead
+
     def __init__(self, town: Town, index: int) -> None:
         self.town, self.index = town, index
         self.people: list[Person] = []
-        self.timed: list[tuple[Callable[[], float], Move]] = []
-        self.queue: tuple[Ward, Move] | None = None
+        self.durations: list[tuple[Callable[[], float], Move]] = []
         self.ward: Ward | None = None
+        self.ward_ahead: Ward | None = None
         self.weights: dict[int, Weights] = {}  # by kind of infectiousness
 
-    def next_move(self, person: Person) -> simpy.Event:
-        """An event whose value is the move that ends this stay, unless chance comes first."""
-        town = self.town
-        if self.timed:
-            wait, move = min([(draw(), move) for draw, move in self.timed], key=_wait)
-            event: simpy.Event = town.after(wait, move)
-        else:
-            event = simpy.Event(town.clock)
-        if self.queue is None:
-            return event
-        ward, admission = self.queue
-        person.bed = ward.request()
-        first = simpy.Event(town.clock)
-
-        def ends_with(move: Move) -> Callable[[simpy.Event], Any]:
-            return lambda _: first.triggered or first.succeed(move)
-
-        person.bed.callbacks.append(ends_with(admission))
-        if self.timed:
-            event.callbacks.append(ends_with(move))
-        return first
+    def call_when(self, event: simpy.Event, call: simpy.Event, move: Move) -> None:
+        """Let `event` end a stay with `move`, unless something else has ended it by then."""
+        event.callbacks.append(lambda _: self.town.clock.answer(call, move))
 
     def add(self, person: Person) -> None:
         person.place, person.slot = self, len(self.people)
@@ -61,20 +45,17 @@ class Place:
         if last is not person:
             self.people[person.slot], last.slot = last, person.slot
         person.place = None
-        for kind, weights in self.weights.items():
+        if self.weights:
             assert last.factors is not None
-            weights.set(person.slot, last.factors[kind])
-            weights.set(len(self.people), 0.0)
+            for kind, weights in self.weights.items():
+                weights.set(person.slot, last.factors[kind])
+                weights.set(len(self.people), 0.0)
 
     def pick(self, uniform: float, kind: int | None = None) -> Person:
         """Anyone, with equal chances or in proportion to one kind of infectiousness."""
         if kind is None:
             return self.people[int(uniform * len(self.people))]
         return self.people[self.weights[kind].find(uniform)]
-
-
-def _wait(option: tuple[float, Move]) -> float:
-    return option[0]
 
 
 class Weights:

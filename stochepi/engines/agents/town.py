@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import random
+import struct
 from array import array
 from collections.abc import Callable, Iterator
 from functools import cached_property
@@ -14,7 +15,7 @@ import simpy
 
 from stochepi.engines.agents.chance import Chance, ThinnedChance
 from stochepi.engines.agents.meter import Meter
-from stochepi.engines.agents.moves import NOBODY, NOWHERE, Move
+from stochepi.engines.agents.moves import NOBODY, NOWHERE, OTHER_MOVES, Move
 from stochepi.engines.agents.person import Person
 from stochepi.engines.agents.places import Place, Weights
 from stochepi.engines.agents.wards import Ward
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
     from stochepi.engines.agents.engine import Agents
 
 LINE_COLUMNS = ("person", "transition", "from", "to", "infected_by")
+_pack = struct.Struct(f"{len(LINE_COLUMNS)}i").pack
 
 
 class Town:
@@ -41,8 +43,8 @@ class Town:
         self.time = float(clock.now)
         self.places = [Place(self, i) for i in range(len(engine.system.compartments))]
         self.values = [0.0] * len(self.places) + inputs + [0.0] * len(engine.weighted)
-        self.flows = [0] * len(engine.moves)
-        self.born = self.living = self.work = 0
+        self.flows = [0] * (len(engine.system.flows) + len(OTHER_MOVES))
+        self.born = self.living = 0
         self.infector = NOBODY  # of the move that chance is about to cause
         self.times, self.lines = array("d"), array("i")
         self.meter = Meter(engine, self.values, self.time) if engine.integrands else None
@@ -55,9 +57,9 @@ class Town:
         for move, transition in zip(self.engine.moves, self.engine.declared, strict=True):
             place = self.places[move.source]
             if transition.duration is not None:
-                place.timed.append((self._sampler(transition.duration), move))
-            elif transition.queue and (ward := self.places[move.target].ward) is not None:
-                place.queue = ward, move
+                place.durations.append((self._sampler(transition.duration), move))
+            elif transition.queue:
+                place.ward_ahead, place.admission = self.places[move.target].ward, move
         for i, kind in self.engine.weighted:
             self.places[i].weights[kind] = Weights()
         self._factors = [self._sampler(kind) for kind in self.engine.kinds]
@@ -66,37 +68,37 @@ class Town:
     def now(self) -> float:
         return max(self.clock.now, self.time)
 
-    def after(self, wait: float, move: Move) -> simpy.Event:
-        """An event that ends a waiting time.
+    def after(self, wait: float) -> simpy.Event:
+        """An event at the end of a waiting time that starts with the latest move.
 
         It is set early by rounding, so that a wait which ends at a test or an output time is over
         before either. The move itself bears the exact time.
         """
-        due = self.clock.snapped(self.now() + wait)
-        if not due - rounding(due) <= self.engine.settings.end:
+        due = self.clock.snapped(self.time + wait)
+        early = due - rounding(due)
+        if not early <= self.engine.settings.end:
             return simpy.Event(self.clock)
-        timer = simpy.Timeout(self.clock, max(due - rounding(due) - self.clock.now, 0), move)
-
-        def arrive(event: simpy.Event) -> None:
-            self.time = max(self.time, due)
-
-        timer.callbacks.append(arrive)
+        timer = simpy.Timeout(self.clock, max(early - self.clock.now, 0), due)
+        timer.callbacks.append(self._reach)
         return timer
+
+    def _reach(self, timer: simpy.Event) -> None:
+        self.time = max(self.time, timer.value)  # type: ignore[type-var, assignment]
 
     def move(self, person: Person | None, move: Move) -> None:
         """Carry out a move: that of a person, or one that only brings new people."""
-        self._close()
-        if move.code < len(self.flows):
-            self.flows[move.code] += 1
-            if self.meter and move.code in self.engine.price_formulas:
-                self.meter.charge(move.code)
+        code, now = move.code, self.clock.now
+        if now > self.time:
+            self.time = now
+        if self.meter:
+            self.meter.close(self.time, code)
+        self.flows[code] += 1
         infector, self.infector = self.infector, NOBODY
         if person is not None:
-            self._relocate(person, move.code, move.source, move.target, infector)
+            self._relocate(person, code, move.source, move.target, infector)
             infector = NOBODY
         for target in move.arrivals:
-            self.add(move.code, target, infector)
-        self.spend()
+            self.add(code, target, infector)
         self.chance.redraw()
 
     def add(self, code: int, target: int, infector: int = NOBODY) -> None:
@@ -109,24 +111,28 @@ class Town:
         engine = self.engine
         if source != NOWHERE:
             self.places[source].remove(person)
-            self.values[source] -= 1
+            self.values[source] -= 1.0
         if person.bed is not None and code not in engine.admissions:
             ward: Any = person.bed.resource
             ward.give_up(person.bed)
             person.bed = None
-        if code in engine.infections or target not in engine.infected:
+        if person.factors and (code in engine.infections or target not in engine.infected):
             person.factors = None  # the next case draws its own
         if target != NOWHERE:
             self.places[target].add(person)
-            self.values[target] += 1
+            self.values[target] += 1.0
         else:
             self.living -= 1
-        for (i, kind), position in engine.weighted.items():
-            if i in (source, target):
+        if engine.weighted:
+            self._weigh(source, target)
+        self.times.append(self.time)
+        self.lines.frombytes(_pack(person.number, code, source, target, infector))
+
+    def _weigh(self, *changed: int) -> None:
+        for (i, kind), position in self.engine.weighted.items():
+            if i in changed:
                 place = self.places[i]
                 self.values[position] = place.weights[kind].total / (len(place.people) or 1)
-        self.times.append(self.time)
-        self.lines.extend((person.number, code, source, target, infector))
 
     def push(self, move: Move, count: int) -> None:
         """Make a move for so many people, chosen at random, as a pulse does."""
@@ -136,26 +142,19 @@ class Town:
                 self.clock.beat()
         else:
             for person in self.random.sample(self.places[move.source].people, count):
-                person.process.interrupt(move)
+                self.clock.answer(person.call, move)
+                self.clock.beat()
 
     def set_input(self, position: int, value: float) -> None:
-        self._close()
+        self.time = self.now()
+        if self.meter:
+            self.meter.close(self.time)
         self.values[len(self.places) + position] = value
         self._count_beds()
         self.chance.redraw()
 
-    def spend(self) -> None:
-        self.work += 1
-        if self.work > self.engine.budget:
-            raise self.engine.exhausted(self.values, self.now())
-
     def draw_factors(self) -> list[float]:
         return [factor() for factor in self._factors]
-
-    def _close(self) -> None:
-        self.time = self.now()
-        if self.meter:
-            self.meter.close(self.time)
 
     def _count_beds(self) -> None:
         counts = self.engine.bed_formulas(self.values, self.time)
