@@ -18,10 +18,11 @@ _BYTES_PER_LINE = 30  # of an agent run's line list
 
 
 def replicate_bytes(simulation: Simulation) -> float:
-    """About what one replicate takes in a full result: output, index columns and decisions."""
+    """About what one replicate takes in a full result: output, events and decisions."""
     scenario, steering = simulation.scenario, simulation.steering
     numbers = len(scenario.times) * (simulation.engine.recorded + 2.0)
     numbers += len(scenario.times) * len(scenario.environment) * 3
+    numbers += 5 * simulation.python_events
     if steering:
         controller = scenario.controller
         every, at = getattr(controller, "every", None), getattr(controller, "at", None)

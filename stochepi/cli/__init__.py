@@ -1,6 +1,9 @@
 """The `stochepi` command. Heavy imports wait inside the commands, to keep --help quick."""
 
+import atexit
+import gc
 import warnings
+from functools import partial
 from typing import Any
 
 import click
@@ -20,6 +23,10 @@ class _Commands(click.Group):
         return list(self.commands)
 
     def invoke(self, context: click.Context) -> Any:
+        # Collecting garbage while the libraries load, and again at exit, would add a fifth.
+        context.call_on_close(partial(gc.set_threshold, *gc.get_threshold()))
+        gc.set_threshold(100_000)
+        atexit.register(gc.freeze)
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *where, **_: click.echo(
                 f"Warning: {message}", err=True

@@ -11,7 +11,7 @@ from typing import Any
 
 import click
 
-from stochepi.errors import InputError, StochepiError
+from stochepi.errors import InputError
 from stochepi.files.folders import writing
 
 
@@ -54,6 +54,6 @@ def rendered_if_possible(draw: Callable[[], Any]) -> bytes | None:
     """A figure that cannot be drawn must not cost the tables."""
     try:
         return rendered(draw)
-    except (StochepiError, ValueError, OverflowError) as error:
+    except Exception as error:
         click.echo(f"Warning: there is no figure. {error}", err=True)
         return None

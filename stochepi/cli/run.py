@@ -1,6 +1,7 @@
 """`stochepi run`."""
 
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -34,6 +35,7 @@ def run(
     """
     from stochepi.cli import inputs, outputs
     from stochepi.files.folders import check_target, occupied
+    from stochepi.files.records import FIGURE
     from stochepi.files.storage import save_result
 
     outputs.check_overwrite(out, overwrite)
@@ -50,9 +52,10 @@ def run(
         check_target(folder, overwrite)
         with inputs.cluster(scheduler) as client, asked.naming():
             result = chosen.run(keep=keep, threads=threads, executor=client)
-        figure = outputs.rendered_if_possible(result.plot)
+        figure = partial(outputs.rendered_if_possible, result.plot)
         if not overwrite and occupied(folder):  # something else has written there meanwhile
             folder = stack.enter_context(outputs.new_folder(folder.absolute()))
         save_result(result, folder, overwrite=overwrite, csv=csv, figure=figure)
     click.echo(result.report() + "\n")
-    click.echo(f"Wrote the tables{', figure.png' * bool(figure)} and scenario.toml to {folder}")
+    drawn = f", {FIGURE}" * (folder / FIGURE).exists()
+    click.echo(f"Wrote the tables{drawn} and scenario.toml to {folder}")

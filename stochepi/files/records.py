@@ -8,13 +8,15 @@ import platform
 import re
 import sys
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import pyarrow as pa
 import tomli_w
 
 from stochepi._version import __version__
@@ -27,6 +29,7 @@ from stochepi.files.toml_text import scenario_text
 from stochepi.memory import check_fits
 
 FIGURE = "figure.png"
+Drawing = Callable[[], bytes | None]  # gives a PNG, if one can be drawn
 Groups = Mapping[str, Mapping[str, pd.DataFrame]]  # group -> table's name -> table
 
 _BESIDE_THE_RECORD = ("tables", "derived")  # other groups get a folder of their own name
@@ -45,7 +48,7 @@ def write_folder(
     *,
     notes: Mapping[str, Any] | None = None,
     csv: bool = False,
-    figure: bytes | None = None,
+    figure: Drawing | None = None,
 ) -> None:
     """Write it all or nothing, in place of whatever stochepi wrote there before."""
     text = scenario_text({"format": FORMAT, **document})
@@ -61,26 +64,32 @@ def write_folder(
     }
     with staged(folder, _written_before(folder)) as draft:
         (draft / SCENARIO).write_bytes(text.encode())
-        if figure:
-            (draft / FIGURE).write_bytes(figure)
-        taken: set[str] = set()
-        for group, tables in groups.items():
-            place = "" if group in _BESIDE_THE_RECORD else f"{group}/"
-            record[group] = {
-                name: _write_table(table, draft, _free_name(place, name, taken), csv)
-                for name, table in tables.items()
-            }
+        # Arrow writes without the interpreter's lock, so the figure is drawn meanwhile.
+        writer, taken, entries = ThreadPoolExecutor(1), set[str](), []
+        try:
+            for group, tables in groups.items():
+                record[group], place = {}, "" if group in _BESIDE_THE_RECORD else f"{group}/"
+                for name, table in tables.items():
+                    stem = _free_name(place, name, taken)
+                    entry = writer.submit(_write_table, as_arrow(table), draft, stem, csv)
+                    entries.append((group, name, entry))
+            if picture := figure and figure():
+                (draft / FIGURE).write_bytes(picture)
+            for group, name, entry in entries:
+                record[group][name] = entry.result()
+        finally:
+            writer.shutdown(cancel_futures=True)
         record["contents"] = sorted(entry.name for entry in draft.iterdir())
         (draft / RECORD).write_bytes((_HEADING + tomli_w.dumps(record)).encode())
 
 
-def _write_table(table: pd.DataFrame, draft: Path, stem: str, csv: bool) -> dict[str, Any]:
-    arrow, file = as_arrow(table), draft / f"{stem}.parquet"
+def _write_table(table: pa.Table, draft: Path, stem: str, csv: bool) -> dict[str, Any]:
+    file = draft / f"{stem}.parquet"
     file.parent.mkdir(exist_ok=True)
     with file.open("wb") as handle:
-        write_parquet(arrow, handle)
+        write_parquet(table, handle)
     if csv:
-        write_csv(arrow, draft / f"{stem}.csv")
+        write_csv(table, draft / f"{stem}.csv")
     rows, columns = table.shape
     return {"file": f"{stem}.parquet", "rows": rows, "columns": columns, "sha256": _digest(file)}
 

@@ -41,16 +41,14 @@ def classes() -> dict[str, type]:
     """The classes that a file may name: `Model`, and every exported frozen dataclass."""
     from stochepi import _api
 
-    exported = {name: getattr(_api, name) for name in _api.__all__}
+    exported: dict[str, Any] = {name: getattr(_api, name) for name in _api.__all__}
     return {
-        name: value
-        for name, value in exported.items()
-        if value is _api.Model or (dataclasses.is_dataclass(value) and _is_frozen(value))
+        name: value for name, value in exported.items() if value is _api.Model or _is_frozen(value)
     }
 
 
 def _is_frozen(kind: Any) -> bool:
-    return bool(kind.__dataclass_params__.frozen)
+    return dataclasses.is_dataclass(kind) and vars(kind)["__dataclass_params__"].frozen
 
 
 @cache

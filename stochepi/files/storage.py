@@ -12,7 +12,7 @@ from stochepi.files.building import build_scenario
 from stochepi.files.describing import Document, code_in, scenario_document, without_code
 from stochepi.files.folders import RECORD, SCENARIO, check_target
 from stochepi.files.reading import as_path, naming
-from stochepi.files.records import Stored, write_folder
+from stochepi.files.records import Drawing, Stored, write_folder
 from stochepi.files.scenario_files import read_scenario
 from stochepi.results.digest import Digest
 from stochepi.results.result import Result
@@ -37,7 +37,7 @@ def load(path: str | os.PathLike[str]) -> Any:
 
 
 def save_result(
-    result: Result, path: Any, *, overwrite: bool, csv: bool, figure: bytes | None = None
+    result: Result, path: Any, *, overwrite: bool, csv: bool, figure: Drawing | None = None
 ) -> Path:
     folder = as_path("path", path)
     check_target(folder, overwrite)

@@ -125,7 +125,7 @@ def _notes(kind: type, path: str) -> dict[str, str]:
     if not path:
         return _NOTES | {"loss": _NOTES["scenario.loss"]}
     entries = re.findall(r"^([\w, ]+): (.*(?:\n    .*)*)", inspect.getdoc(kind) or "", re.MULTILINE)
-    notes = {}
+    notes: dict[str, str] = {}
     for names, text in entries:
         note = " ".join(text.split()).replace("`", "")
         notes |= dict.fromkeys(names.split(", "), note[:1].upper() + note[1:])

@@ -74,7 +74,8 @@ def label_text(label: Any) -> str:
 
 
 def _grid(over: Mapping[str, Any]) -> tuple[dict[str, list[Any]], list[dict[str, Any]], Any]:
-    axes, written = {}, {}
+    axes = {}
+    written: Document = {}
     for name, given in over.items():
         if isinstance(given, str | set | pd.Series) or not isinstance(given, Iterable):
             raise InputError(f"over[{name!r}] is {shown(given)}. Give a list of values.")

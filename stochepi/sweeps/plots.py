@@ -26,7 +26,11 @@ _DASHES: Any = (0, (4, 2))
 def plot_sweep(
     sweep: Sweep, measure: str | None, x: str | None, y: str | None, ax: Any, level: float
 ) -> Figure:
-    measure = sweep._headlines()[0] if measure is None else measure
+    if measure is None:
+        # Over the population, a peak would only show that larger populations are larger.
+        per_head = ("same_schedule", "path_error") if "population" in sweep.points else ()
+        usual = [] if "measures" in sweep._document["sweep"] else per_head
+        measure = next((name for name in usual if name in sweep.table), sweep._headlines()[0])
     checks.known_name("measure", measure, sweep._measures(), "measure")
     x, y, lines, panels = _roles(sweep.points, x, y)
     # Failed points stay in, as gaps.
@@ -157,7 +161,8 @@ def _key(table: pd.DataFrame, lines: list[str]) -> list[Line2D]:
     groups = _groups(table, lines)
     key = [
         Line2D([], [], color=colour, marker="o", label=style.plain(label or "mean"))
-        for (label, _), colour in zip(groups, _colours(len(groups)), strict=False)
+        for (label, part), colour in zip(groups, _colours(len(groups)), strict=False)
+        if part["mean"].notna().any()
     ]
     colour = style.MUTED if lines else style.PALETTE[0]
     return [*key, Line2D([], [], color=colour, linestyle=_DASHES, label="mean field")]

@@ -36,7 +36,6 @@ from stochepi.workers import Task, Tick, Workers
 
 _MEAN_FIELD = range(0)  # stands for the run without noise among a point's chunks
 _CHUNK_SECONDS = 10  # about the most work that one worker loses when it is killed
-_FIRST_CHUNK = 128
 _RESERVED = ("measure", "mean_field", "error", *COLUMNS)
 
 
@@ -144,14 +143,15 @@ def _trials(design: Design) -> Iterator[Result]:
 
 
 def _workers(design: Design, threads: int | None, executor: Any) -> Workers:
-    by_method = {one.method: one for one in design.scenarios}
-    processes = False
-    for scenario in by_method.values() if executor is None else ():
-        with suppress(Exception):
+    """As for one run of all the replicates, with the method that needs the most."""
+    jobs = []
+    for scenario in {one.method: one for one in design.scenarios}.values():
+        with suppress(Exception):  # the run itself reports it
             replicates = min(scenario.replicates * len(design.scenarios), 2**32)
-            processes |= Job(scenario.replace(replicates=replicates)).wants_processes()
-    serial = any(one.processes for one in design.scenarios)
-    return Workers(threads, executor, serial=serial, processes=processes)
+            jobs.append(Job(scenario.replace(replicates=replicates)))
+    if not jobs or any(one.processes for one in design.scenarios):
+        return Workers(threads, executor, serial=True)
+    return max(jobs, key=Job.wants_processes).workers(threads, executor)
 
 
 class _Work:
@@ -196,10 +196,15 @@ class _Work:
             for gap in gaps:
                 while gap and point not in self.errors:
                     pace = self._pace.get(scenario.method)
-                    timely = int(pace * _CHUNK_SECONDS) if pace else _FIRST_CHUNK
+                    timely = int(pace * _CHUNK_SECONDS) if pace else _first_chunk(job)
                     size = max(1, min(timely, share, job.chunk_size))
                     chunk, gap = gap[:size], gap[size:]
                     yield (point, chunk), partial(_measured, job, chosen, chunk)
+
+
+def _first_chunk(job: Job) -> int:
+    """A modest size, for while the pace is not known."""
+    return min(128, int(1e6 / max(job.simulation.python_events, 1)))
 
 
 def _gaps(done: list[range], replicates: int) -> list[range]:
