@@ -12,7 +12,9 @@ from typing import TYPE_CHECKING, Any
 from stochepi._checks import Floats
 from stochepi.errors import StochepiWarning
 from stochepi.memory import check_fits, replicate_bytes
+from stochepi.model.stages import why_no_mean_field
 from stochepi.progress import progress_bar
+from stochepi.results.absence import NoMeanField
 from stochepi.results.result import Result
 from stochepi.results.tables import assemble
 from stochepi.simulation import Logs, Simulation
@@ -64,6 +66,8 @@ class Job:
         return _Chunk(self, assemble(self.simulation, replicates, *self.output(replicates, tick)))
 
     def mean_field(self) -> Result:
+        if why_no_mean_field(self.simulation.system):
+            return NoMeanField(self.scenario)
         with self._lock:
             if self._mean_field is None:
                 self._mean_field = self.scenario._noise_free().run(progress=False)

@@ -14,6 +14,7 @@ from stochepi.catalog._complication import complication, complication_indicators
 from stochepi.catalog._hospital import hospital
 from stochepi.catalog._seiadr import seiadr, seiadr_list, seiadr_spaced
 from stochepi.catalog._sirc import sirc, sirc_constant, sirc_moving, sirc_search, sirc_tandem
+from stochepi.catalog._waiting import waiting_times
 from stochepi.control.banks import Grid as _Grid
 from stochepi.control.moving_banks import Refinement as _Refinement
 from stochepi.scenario import Scenario as _Scenario
@@ -35,6 +36,7 @@ __all__ = [
     "sirc_search",
     "sirc_tandem",
     "sis",
+    "waiting_times",
 ]
 
 _THREE_GAINS = ("rho", "KV", "Kxi")
@@ -74,6 +76,7 @@ _ENTRIES: dict[str, Callable[..., _Scenario]] = {
         f"hospital-{x.lower()}": _preset(hospital, example=x)
         for x in ("H2", "H3", "HJ", "H5", "HX")
     },
+    "waiting-times": waiting_times,
 }
 
 

@@ -9,6 +9,7 @@ import stochepi._checks as checks
 from stochepi._checks import Floats, Ints, Mask
 from stochepi.control.forecast import Forecaster
 from stochepi.control.standings import pick
+from stochepi.engines.staged import restage, stage_counts
 from stochepi.engines.streams import Streams, Words, child_words
 from stochepi.errors import InputError
 
@@ -58,6 +59,8 @@ class Scoreboard:
         self.common, self.tick = common, tick
         self.states = np.repeat(spread(state)[:, None], size, axis=1)
         self.scores = np.zeros(self.states.shape[:3])
+        # How far through their waiting times people are, which no measurement shows.
+        self.stages = np.empty((*self.scores.shape, 0))
 
     def score(
         self, candidates: Mapping[str, Floats], active: Ints, since: float, until: float
@@ -72,7 +75,9 @@ class Scoreboard:
         batch = self.forecaster.begin(
             since, self.states, values, words=self._words(), tick=self.tick
         )
+        restage(batch, self.stages)
         self.forecaster.run(batch, until)
+        self.stages = stage_counts(batch).reshape(*self.scores.shape, -1)
         self.states[:] = batch.state.reshape(self.states.shape)
         self.scores += batch.integrals.reshape(self.scores.shape)
         return np.where(absent, np.inf, self.scores.mean(axis=2))
@@ -96,10 +101,13 @@ class Scoreboard:
     def clear(self, members: Mask) -> None:
         self.scores[members] = 0
 
-    def resync(self, members: Mask, state: Floats) -> None:
+    def resync(self, members: Mask, state: Floats, acted: Ints) -> None:
+        """Take the measured counts, and the stages of the candidate that `acted` on the plant."""
+        self.stages[members] = self.stages[members, acted[members]][:, None]
         self.states[members] = self.spread(state)[members, None]
 
     def rearrange(self, sources: Ints) -> None:
         """Make each replicate's slot c a copy of its old slot `sources[:, c]`."""
         rows = np.arange(len(sources))[:, None]
         self.states, self.scores = self.states[rows, sources], self.scores[rows, sources]
+        self.stages = self.stages[rows, sources]

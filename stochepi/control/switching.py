@@ -81,7 +81,7 @@ class Switching:
         options, now = self.options, self.clock.now
         self.labels = self.roster.labels()
         if options.look == "ahead":
-            self._resync(self.everyone)
+            self._resync(self.everyone, self.roster.active)
         waited = now - self.switched_at >= options.dwell - rounding(now)
         free = waited | (now == self.edges[0])
 
@@ -103,7 +103,7 @@ class Switching:
             for board in boards:
                 board.clear(self.everyone if options.memory == "window" else switched)
         if options.resync != "never" and options.look == "back":
-            self._resync(self.everyone if options.resync == "test" else switched)
+            self._resync(self.everyone if options.resync == "test" else switched, previous)
         if options.bank._moves():
             due = self.everyone if self.shared.renews_at == "test" else switched
             decided = dataclasses.replace(standings, active=winner, switched=switched)
@@ -177,10 +177,10 @@ class Switching:
     def _tick(self, time: float) -> None:
         self.plant._batch.tick(self.plant._batch.time)
 
-    def _resync(self, members: Mask) -> None:
-        self.board.resync(members, self.estimator.state)
+    def _resync(self, members: Mask, acted: Ints) -> None:
+        self.board.resync(members, self.estimator.state, acted)
         if self.true_board:
-            self.true_board.resync(members, self.plant.state)
+            self.true_board.resync(members, self.plant.state, acted)
 
     def _values(self) -> dict[str, Floats]:
         return {

@@ -14,6 +14,7 @@ from stochepi.files.folders import RECORD, SCENARIO, check_target
 from stochepi.files.reading import as_path, naming
 from stochepi.files.records import Drawing, Stored, write_folder
 from stochepi.files.scenario_files import read_scenario
+from stochepi.results.absence import NoMeanField
 from stochepi.results.digest import Digest
 from stochepi.results.result import Result
 from stochepi.results.tables import Tables
@@ -47,7 +48,7 @@ def save_result(
     if isinstance(result, Digest):
         groups["sample"] = result.sample.tables
     try:
-        if result.mean_field is not result:
+        if not isinstance(result._beside, NoMeanField) and result.mean_field is not result:
             groups["mean_field"] = result.mean_field.tables
         groups["derived"] = {"summary": result.summary(), "overview": result.overview()}
         if not isinstance(result, Digest):

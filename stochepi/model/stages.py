@@ -59,6 +59,10 @@ def obstacle(system: System, *, averaged: bool) -> str | None:
     return None
 
 
+def why_no_mean_field(system: System) -> str | None:
+    return obstacle(system, averaged=True) if system.individual else None
+
+
 def _most_taken(system: System) -> Ints:
     return system.needs.max(axis=0, initial=0)
 

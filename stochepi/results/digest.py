@@ -12,6 +12,8 @@ import pandas as pd
 import stochepi._checks as checks
 from stochepi._checks import Ints
 from stochepi.errors import InputError
+from stochepi.model.model import system_of
+from stochepi.model.stages import why_no_mean_field
 from stochepi.results.histograms import quantiles_of
 from stochepi.results.result import Result, quantile_name
 from stochepi.results.tables import Tables
@@ -62,7 +64,8 @@ class Digest(Result):
         note = f"the first {count:,} of {total:,} runs" if count < total else ""
         title = ": ".join(filter(None, [self.scenario.title, note]))
         sample = Result(self.scenario.replace(replicates=count, title=title), self._sample)
-        sample.mean_field = self.mean_field
+        if not why_no_mean_field(system_of(self.model)):
+            sample.mean_field = self.mean_field
         return sample
 
     @property
@@ -85,7 +88,7 @@ class Digest(Result):
     def measures(
         self, *, infected: Sequence[str] | None = None, mean_field: Result | None = None
     ) -> pd.DataFrame:
-        if infected is not None or mean_field not in (None, self.mean_field):
+        if infected is not None or (mean_field is not None and mean_field is not self.mean_field):
             raise InputError(
                 'With keep="summary" the measures were taken during the run, and cannot be taken '
                 'again for other settings. Add one of your own by measures=, or use keep="all".'

@@ -24,7 +24,7 @@ def measures(
     result: Result, infected: Sequence[str] | None = None, mean_field: Result | None = None
 ) -> pd.DataFrame:
     system, times = system_of(result.model), result.times
-    mean_field = result.mean_field if mean_field is None else _checked(mean_field, result)
+    mean_field = result._beside if mean_field is None else _checked(mean_field, result)
     columns: Columns = {"replicate": result._replicates()}
     for name in system.compartments:
         columns |= _course(name, result._paths(name), times)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from stochepi.model.model import system_of
 from stochepi.results.estimates import estimates
-from stochepi.results.measures import infected_label, measures
+from stochepi.results.measures import infected_label
 from stochepi.results.roles import effort_names, infected_names
 from stochepi.results.schedules import gain_names
 
@@ -49,7 +49,7 @@ def statistics(
 ) -> pd.DataFrame:
     """As `overview`, for every column of the table."""
     found = estimates(table, level, exact=exact)
-    reference = measures(mean_field, infected, mean_field).iloc[0]
+    reference = mean_field.measures(infected=infected, mean_field=mean_field).iloc[0]
     return found.assign(mean_field=reference.reindex(found["measure"]).to_numpy(dtype=float))
 
 

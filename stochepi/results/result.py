@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -11,8 +12,9 @@ import pandas as pd
 
 import stochepi._checks as checks
 from stochepi._checks import Floats, Ints
-from stochepi.errors import InputError
-from stochepi.model.model import Model
+from stochepi.errors import InputError, StochepiWarning
+from stochepi.model.model import Model, system_of
+from stochepi.model.stages import why_no_mean_field
 from stochepi.results import comparison, selection, switching
 
 if TYPE_CHECKING:
@@ -23,6 +25,7 @@ if TYPE_CHECKING:
 
     from stochepi.control.banks import Bank
     from stochepi.control.controller import Controller
+    from stochepi.results.people import People
     from stochepi.scenario import Scenario
 
 _NO_SWITCHES = {
@@ -106,6 +109,28 @@ class Result:
 
         return cap_table(self)
 
+    @property
+    def line_list(self) -> pd.DataFrame:
+        """A row per agent's move: replicate, time, person, transition, from, to, infected_by."""
+        return self._table("line_list", 'Run it with method="agents".')
+
+    @cached_property
+    def people(self) -> People:
+        """From the line list: the transmission tree, stays, waits, their plots and an animation."""
+        from stochepi.results.people import People
+
+        return People(self)
+
+    @property
+    def _beside(self) -> Result:
+        """The mean field for a comparison in passing: blanks, if the model has none."""
+        from stochepi.results.absence import NoMeanField
+
+        if why_no_mean_field(system_of(self.model)):
+            gains = self.gains.columns[2:].tolist() if "gains" in self.tables else []
+            return NoMeanField(self.scenario, gains)
+        return self.mean_field
+
     @cached_property
     def mean_field(self) -> Result:
         """The same model and controller on the ODE, without noise. Computed on first use."""
@@ -132,7 +157,9 @@ class Result:
         found = [np.quantile(x, levels, axis=0) for x in paths]
         for position, level in enumerate(levels):
             table[quantile_name(level)] = column([q[position] for q in found])
-        table["mean_field"] = column([self.mean_field._paths(name)[0] for name in names])
+        if reason := why_no_mean_field(system_of(self.model)):
+            warnings.warn(f"There is no mean field. {reason}", StochepiWarning, stacklevel=2)
+        table["mean_field"] = column([self._beside._paths(name)[0] for name in names])
         return pd.DataFrame(table)
 
     def measures(
@@ -153,15 +180,15 @@ class Result:
         """The headline measures: mean, confidence interval (low, high) and mean_field."""
         from stochepi.results.overview import overview
 
-        table, exact = self.measures(infected=infected), self.mean_field is self
-        return overview(table, self.mean_field, infected=infected, level=level, exact=exact)
+        table, exact = self.measures(infected=infected), self._beside is self
+        return overview(table, self._beside, infected=infected, level=level, exact=exact)
 
     def report(self, *, infected: Sequence[str] | None = None, level: float = 0.95) -> str:
         """The overview as a few lines of text, with the seed."""
         from stochepi.results.overview import overview_text
 
         table = self.measures(infected=infected)
-        return overview_text(table, self.scenario, self.mean_field, infected=infected, level=level)
+        return overview_text(table, self.scenario, self._beside, infected=infected, level=level)
 
     def statistics(
         self, *, infected: Sequence[str] | None = None, level: float = 0.95
@@ -169,8 +196,8 @@ class Result:
         """As `overview`, for every column of `measures`."""
         from stochepi.results.overview import statistics
 
-        table, exact = self.measures(infected=infected), self.mean_field is self
-        return statistics(table, self.mean_field, infected=infected, level=level, exact=exact)
+        table, exact = self.measures(infected=infected), self._beside is self
+        return statistics(table, self._beside, infected=infected, level=level, exact=exact)
 
     def dwell_times(self) -> pd.DataFrame:
         """A row per spell between switches: replicate, time, duration, complete, the candidate."""

@@ -24,7 +24,7 @@ def infected_names(system: System, times: Floats, given: Sequence[str] | None) -
 
 def effort_names(system: System, gains: Collection[str]) -> list[str]:
     """The transitions whose rate, and the pulses whose size, holds a gain."""
-    sizes = [*system.rates, *(impulse.size for impulse in system.impulses)]
+    sizes = [*system.written_rates, *(impulse.size for impulse in system.impulses)]
     return [name for name, size in zip(system.flows, sizes, strict=True) if size.names & set(gains)]
 
 
@@ -56,10 +56,12 @@ def _drivers(system: System, times: Floats) -> Mask:
     values: dict[str, object] = {k: v or 0.5 for k, v in system.values_at(times[-1]).items()}
     values["t"] = np.linspace(times[0], times[-1], 23)
     found = (system.needs > 0) & (system.change >= 0)
-    for j, rate in enumerate(system.rates):
+    for j, rate in enumerate(system.written_rates):
         takes = system.change[j] < 0
         states = 100.0 * takes + np.vstack([np.zeros(size), np.eye(size)])
         counts = dict(zip(system.compartments, states.T[..., None], strict=True))
-        rates = np.broadcast_to(evaluate([rate], values | counts)[0], (size + 1, 23))
+        rates = np.broadcast_to(
+            evaluate([rate], dict.fromkeys(rate.names, 0) | values | counts)[0], (size + 1, 23)
+        )
         found[j] |= (rates[1:] > np.nan_to_num(rates[0]) * (1 + 1e-12)).any(axis=1) & ~takes
     return found

@@ -138,7 +138,7 @@ def _trials(design: Design) -> Iterator[Result]:
     for scenario in design.scenarios:
         with suppress(Exception):  # the run itself reports it
             trial = scenario.replace(replicates=1).run(progress=False)
-            trial.mean_field  # noqa: B018
+            trial._beside  # noqa: B018
             yield trial
 
 

@@ -14,6 +14,9 @@ from matplotlib.patches import Patch
 import stochepi._checks as checks
 from stochepi._checks import Floats
 from stochepi.errors import InputError
+from stochepi.model.model import system_of
+from stochepi.model.stages import approximated, why_no_mean_field
+from stochepi.model.system import System
 from stochepi.results.plots import style
 from stochepi.results.schedules import gain_names, gain_paths
 
@@ -100,8 +103,8 @@ def _draw_counts(ax: Axes, result: Result, names: Sequence[str], paths: int) -> 
                 ax.plot(times, counts[:paths].T, color=colour, linewidth=0.7, alpha=0.8)
         else:
             ax.plot(times, counts[0], color=colour, linewidth=2)
-        if result.mean_field is not result:
-            curve = result.mean_field._paths(name)[0]
+        if result._beside is not result:
+            curve = result._beside._paths(name)[0]
             ax.plot(times, curve, color=style.INK, linewidth=1.5, linestyle=_DASHES, zorder=5)
         handles.append(Line2D([], [], color=colour, linewidth=4, label=style.plain(name)))
     shares = not result.scenario._start().sum() > 1 + 1e-6 and result.scenario.method == "ode"
@@ -116,7 +119,7 @@ def _draw_counts(ax: Axes, result: Result, names: Sequence[str], paths: int) -> 
 
 def _draw_gain(ax: Axes, result: Result, name: str) -> None:
     start, end = result.times[[0, -1]]
-    edges = np.unique([*result.gains["time"], *result.mean_field.gains["time"], end])
+    edges = np.unique([*result.gains["time"], *result._beside.gains["time"], end])
     if len(edges) > _MAX_STEPS:
         edges = np.linspace(start, end, _MAX_STEPS)
     values = gain_paths(result, name, edges)
@@ -125,8 +128,8 @@ def _draw_gain(ax: Axes, result: Result, name: str) -> None:
             band = np.quantile(values, [low, high], axis=0, method="inverted_cdf")
             ax.fill_between(edges, *band, step="post", color=style.GAIN, alpha=alpha, linewidth=0)
     ax.step(edges, values.mean(axis=0), where="post", color=style.GAIN, linewidth=2)
-    if result.mean_field is not result:
-        plan = _planned(result.mean_field, name, edges)
+    if result._beside is not result:
+        plan = _planned(result._beside, name, edges)
         ax.step(edges, plan, where="post", color=style.INK, linewidth=1.5, linestyle=_DASHES)
     style.dress(ax, ylabel=name)
     ax.margins(y=0.12)
@@ -144,12 +147,21 @@ def _title(result: Result) -> str:
     kind = {"gillespie": "exact", "tau": "tau-leaping", "agents": "agent", "ode": "ODE"}
     runs = f"{count:,} {kind[scenario.method]} run{'s' * (count > 1)}"
     details = f"{runs}, population {scenario._start().sum():,.8g}"
+    details += _mean_field_note(system_of(result.model))
     return f"{scenario.title}\n{details}" if scenario.title else details
+
+
+def _mean_field_note(system: System) -> str:
+    if reason := why_no_mean_field(system):
+        return f"\nNo mean field: t{reason.partition('. ')[0][1:]}"
+    if names := approximated(system):
+        return f"\nThe mean field is approximate: it has a stand-in for {', '.join(names)}"
+    return ""
 
 
 def _key(result: Result, paths: int, gains: bool) -> list[Any]:
     key: list[Any] = []
-    if result.mean_field is not result:
+    if not why_no_mean_field(system_of(result.model)) and result.mean_field is not result:
         label = "mean field, noise-free gains" if gains else "mean field"
         key.append(Line2D([], [], color=style.INK, linestyle=_DASHES, label=label))
     if len(result._replicates()) > 1:

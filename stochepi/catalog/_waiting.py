@@ -1,0 +1,62 @@
+"""An SEIR outbreak among individuals, whose latent and infectious periods are realistic."""
+
+from typing import Any
+
+import numpy as np
+
+import stochepi._checks as checks
+from stochepi.catalog._limits import changed, size
+from stochepi.control.banks import Grid
+from stochepi.control.supervisor import Supervisor
+from stochepi.model.model import Model
+from stochepi.model.moves import Transition
+from stochepi.scenario import Scenario
+
+GAINS = (0, 0.02, 0.05, 0.1)
+
+
+def waiting_times(
+    *,
+    population: float = 1000,
+    shape: int = 6,
+    latent: float = 4.0,
+    infectious: float = 5.0,
+    stages: int | None = None,
+    **parameters: Any,
+) -> Scenario:
+    """SEIR agents with gamma waiting times, under a supervisor that prices its two controls.
+
+    shape: that of both gamma distributions. 1 is exponential; the means stay the same.
+    latent, infectious: the mean days in E, and in I without treatment.
+    stages: the shape that the supervisor and the mean field assume; by default, the true one.
+    parameters: new values for beta, kV, kT, or the loss's `price` of one vaccination or treatment.
+    """
+    from scipy.stats import gamma
+
+    shape = checks.whole("shape", shape)
+
+    def wait(move: str, name: str, mean: float) -> Transition:
+        scale = checks.number(name, mean, above=0) / shape
+        return Transition(move, duration=gamma(shape, scale=scale), stages=stages)
+
+    model = Model(
+        ["S", "E", "I", "R"],
+        {
+            "infection": ("S -> E", "beta * S * I / N"),
+            "onset": wait("E -> I", "latent", latent),
+            "recovery": wait("I -> R", "infectious", infectious),
+            "vaccination": ("S -> R", "kV * S"),
+            "treatment": ("I -> R", "kT * I"),
+        },
+        {"beta": 0.6, "N": size(population), "kV": 0.0, "kT": 0.0, "price": 0.5},
+    )
+    loss = "(E + I + price * (vaccination + treatment)) / N"
+    return Scenario(
+        changed(model, parameters),
+        {"S": "0.99 * N", "E": "0.01 * N"},
+        np.linspace(0, 80, 161),
+        method="agents",
+        controller=Supervisor(Grid(kV=GAINS, kT=GAINS), loss, every=5.0),
+        replicates=100,
+        title=f"SEIR under a supervisor, with gamma waiting times of shape {shape}",
+    )

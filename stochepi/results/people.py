@@ -1,0 +1,137 @@
+"""What an agent run knows about individuals."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+import stochepi._checks as checks
+from stochepi.errors import InputError
+from stochepi.model.model import system_of
+from stochepi.results import line_list
+
+if TYPE_CHECKING:
+    from matplotlib.animation import FuncAnimation
+    from matplotlib.figure import Figure
+
+    from stochepi.results.result import Result
+
+
+class People:
+    """Tables and plots from the line list, as `result.people`."""
+
+    def __init__(self, result: Result) -> None:
+        self._result, self._lines = result, result.line_list
+        self._system = system_of(result.model)
+
+    @cached_property
+    def cases(self) -> pd.DataFrame:
+        """The transmission tree: a row for each time that someone is infected.
+
+        case: its number within the replicate. parent: the number of the case that caused it.
+        time, ended: when it began, and could infect no longer; NaN if it outlasts the run.
+        generation, generation_interval: the steps since a case without a parent, and the time
+            since the parent's began.
+        offspring: the cases that it caused within the run.
+        """
+        return line_list.cases(self._system, self._lines)
+
+    def stays(self, compartments: Sequence[str] | None = None) -> pd.DataFrame:
+        """A row per stay: replicate, person, compartment, entered, left, duration and left_by.
+
+        The last three are missing for a stay that outlasts the run.
+        """
+        known = self._system.compartments
+        names = known if compartments is None else checks.name_list("compartments", compartments)
+        for name in names:
+            checks.known_name("compartments", name, known, "compartment")
+        return line_list.stays(self._lines, names)
+
+    @cached_property
+    def waits(self) -> pd.DataFrame:
+        """The stays in queues, and whether each ended in a bed (`admitted`)."""
+        system = self._system
+        queues = {
+            name: system.compartments[needs.argmax()]
+            for (name, transition), needs in zip(system.declared.items(), system.needs, strict=True)
+            if transition.queue
+        }
+        if not queues:
+            raise InputError(
+                "This model has no queue. For the time spent in a compartment, use stays()."
+            )
+        table = self.stays(list(queues.values())).rename(columns={"duration": "wait"})
+        return table.assign(admitted=table["left_by"].isin(list(queues)))
+
+    def plot_tree(
+        self, replicate: int | None = None, *, ax: Any = None, cases: int = 300
+    ) -> Figure:
+        """Draw who infected whom over time, for the first `cases` of one run."""
+        from stochepi.results.plots.people import plot_tree
+
+        table = self._some_cases()
+        chosen = table[table["replicate"] == self._replicate(replicate)]
+        return plot_tree(self._result, chosen, checks.whole("cases", cases), ax)
+
+    def plot_offspring(self, *, ax: Any = None, before: float | None = None) -> Figure:
+        """Draw how many others each case infected, among the cases that have ended.
+
+        before: count only cases that began before this time, while the susceptible were many.
+        """
+        from stochepi.results.plots.people import plot_offspring
+
+        table = self._some_cases()
+        if before is not None:
+            table = table[table["time"] < checks.number("before", before)]
+        return plot_offspring(table, ax)
+
+    def plot_generation_intervals(self, *, ax: Any = None) -> Figure:
+        """Draw the times from a case's own infection to each that it caused."""
+        from stochepi.results.plots.people import plot_generation_intervals
+
+        return plot_generation_intervals(self._result, self._some_cases(), ax)
+
+    def plot_waits(self, *, ax: Any = None) -> Figure:
+        """Draw each wait in a queue against the time at which it began."""
+        from stochepi.results.plots.people import plot_waits
+
+        return plot_waits(self._result, self.waits, ax)
+
+    def animate(
+        self, replicate: int | None = None, *, frames: int = 80, seconds: float = 10.0
+    ) -> FuncAnimation:
+        """One run as dots that change colour, beside its counts and gains.
+
+        A notebook plays the animation that is returned, and `.save("run.gif")` writes it.
+        """
+        from stochepi.results.plots.animation import animate
+
+        frames = checks.whole("frames", frames, minimum=2)
+        seconds = checks.number("seconds", seconds, above=0)
+        return animate(self._result.select([self._replicate(replicate)]), frames, seconds)
+
+    def _replicate(self, number: int | None) -> int:
+        present = self._result._replicates()
+        if number is not None and checks.whole("replicate", number, minimum=0) not in present:
+            raise InputError(
+                f"replicate is {number}. Give one of this result's, which lie from {present[0]} "
+                f"to {present[-1]}."
+            )
+        return int(present[0] if number is None else number)
+
+    def _some_cases(self) -> pd.DataFrame:
+        if self.cases.empty:
+            raise InputError(
+                "Nobody was infected in these runs. If a transition is an infection that was not "
+                'recognised, name its causes, as in Transition(..., infectors=["I"]).'
+            )
+        return self.cases
+
+    def __repr__(self) -> str:
+        return (
+            f"<People: {len(self._lines):,} moves; see cases, stays(), waits, plot_tree(), "
+            "plot_offspring(), plot_generation_intervals(), plot_waits() and animate()>"
+        )
