@@ -12,7 +12,7 @@ from stochepi.control.banks import Bank, Candidates, Grid, Tandem
 from stochepi.control.moving_banks import ConvergingBank, Refinement, ScaledBank, SpacedBank
 from stochepi.control.supervisor import Supervisor
 from stochepi.errors import InputError
-from stochepi.model.model import Model, system_of
+from stochepi.model.model import Model
 from stochepi.scenario import Scenario
 
 _LIST = (2000 * paper.TURNOVER, 200 * paper.TURNOVER, 20 * paper.TURNOVER)
@@ -144,7 +144,6 @@ def _scenario(
     replicates: int,
 ) -> Scenario:
     paper.check_weights(model, _TIMES)
-    bank.start(system_of(model).numbers)  # refuses a start that the bank cannot work from
     timing: dict[str, Any] = {"every": checks.number("residence", residence, above=0)}
     if check_every is not None:
         timing = {"every": checks.number("check_every", check_every, above=0), "dwell": residence}

@@ -18,46 +18,37 @@ from stochepi.model.model import Model, system_of
 
 @dataclass(frozen=True, repr=False)
 class HeldGains(Controller):
-    """Holds replicate `replicates[k]` at `values[gain][k]`, and the mean field at their mean.
+    """Holds each gain at one value for all replicates, or at `values[gain][i]` in replicate i.
 
-    Without `replicates`, each gain has one value for all. `Result.at_mean_gains` makes these.
+    The mean field takes the mean of the values. `Result.at_mean_gains` makes these.
     """
 
     values: Mapping[str, Sequence[float]]
-    replicates: Sequence[int] | None = None
 
     def __post_init__(self) -> None:
-        given = checks.mapping("HeldGains: values", self.values, '{"kV": [0.1, 0.2]}')
-        values = {k: tuple(checks.number_list(k, v).tolist()) for k, v in given.items()}
-        object.__setattr__(self, "values", values)
-        if self.replicates is not None:
-            numbers = checks.increasing("HeldGains: replicates", self.replicates)
-            object.__setattr__(self, "replicates", tuple(numbers.astype(int).tolist()))
-        count = 1 if self.replicates is None else len(self.replicates)
-        if any(len(column) != count for column in values.values()):
-            raise InputError(f"HeldGains: values must hold {count} number(s) for each gain.")
+        given = checks.mapping("HeldGains", self.values, '{"kV": [0.1, 0.2]}')
+        values = {k: checks.number_list(f"HeldGains: {k}", v).tolist() for k, v in given.items()}
+        object.__setattr__(self, "values", {name: tuple(v) for name, v in values.items()})
 
     def _prepare(self, model: Model, settings: Settings) -> Steering:
         gains = tuple(system_of(model).gain("HeldGains", name) for name in self.values)
         columns = {name: np.array(column) for name, column in self.values.items()}
-        known = None if self.replicates is None else np.array(self.replicates)
 
         def hold(clock: Clock, plant: Plant) -> Routine:
-            rows = np.zeros(len(plant), dtype=int)
-            if known is not None:
-                for number in np.setdiff1d(plant.replicates, known)[:1]:
+            numbers = plant.replicates
+            for name, column in columns.items():
+                if 1 < len(column) <= numbers.max():
                     raise InputError(
-                        f"The held gains have no row for replicate {number}. "
-                        "Run as many replicates as the result that they came from."
+                        f"HeldGains: {name} has no value for replicate {numbers.max()}. "
+                        f"Run at most {len(column):,} replicates."
                     )
-                rows = np.searchsorted(known, plant.replicates)
-            plant.set({name: column[rows] for name, column in columns.items()})
+            plant.set({name: column[numbers % len(column)] for name, column in columns.items()})
             yield from ()
 
         return Steering(hold, gains)
 
     def _noise_free(self) -> HeldGains:
-        if self.replicates is None:
+        if all(len(column) == 1 for column in self.values.values()):
             return self
         return HeldGains({name: [float(np.mean(column))] for name, column in self.values.items()})
 

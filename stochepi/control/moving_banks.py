@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
@@ -19,64 +19,13 @@ from stochepi.control.banks import (
     step_on_grid,
     width,
 )
+from stochepi.control.bounded_bank import BoundedBank
 from stochepi.control.standings import Standings, loss_trend
 from stochepi.errors import InputError
 
 
 @dataclass(frozen=True)
-class _Bounded(Bank):
-    """A bank whose gains are clipped to `bounds`: gain -> (lower, upper), by default (0, inf)."""
-
-    _: KW_ONLY
-    bounds: Mapping[str, tuple[float, float]] = field(default_factory=dict)
-
-    def _store(self, **values: Any) -> None:
-        for name, value in values.items():
-            object.__setattr__(self, name, value)
-
-    def _check_bounds(self, gains: Sequence[str]) -> None:
-        label = f"{type(self).__name__}: bounds"
-        if not gains:
-            raise InputError(f"The {type(self).__name__} is empty. Name at least one gain.")
-        given = checks.mapping(label, self.bounds, '{"rho": (0, 1)}')
-        for name in given:
-            checks.known_name(label, name, gains, "gain")
-        self._store(bounds={k: checks.interval(f"{label}[{k!r}]", v) for k, v in given.items()})
-
-    def _check_steps(self, steps: Any) -> None:
-        label = f"{type(self).__name__}: steps"
-        given = checks.mapping(label, steps, '{"kV": 0.003}')
-        self._store(
-            steps={k: checks.number(f"{label}[{k!r}]", v, above=0) for k, v in given.items()}
-        )
-        self._check_bounds(list(given))
-
-    def _check_odd(self, size: int) -> None:
-        label = f"{type(self).__name__}: size"
-        self._store(size=checks.whole(label, size))
-        if size % 2 == 0:
-            raise InputError(f"{label} is {size}. Give an odd number, so that there is a middle.")
-
-    def _origin(self, gains: Any, values: Mapping[str, float]) -> dict[str, Floats]:
-        """The starting values of `gains`, checked against the bounds."""
-        label, origin = type(self).__name__, {}
-        for name in gains:
-            value = values[checks.known_name(label, name, values, "numeric parameter")]
-            low, high = self.bounds.get(name, (0, math.inf))
-            if not low <= value <= high:
-                raise InputError(
-                    f"{label}: {name} is {value:g}, outside its bounds ({low:g}, {high:g}). "
-                    "Change the value or the bounds."
-                )
-            origin[name] = np.array(value)
-        return origin
-
-    def _clipped(self, gains: Mapping[str, Floats]) -> dict[str, Floats]:
-        return {k: np.clip(v, *self.bounds.get(k, (0, math.inf))) for k, v in gains.items()}
-
-
-@dataclass(frozen=True)
-class MovingGrid(_Bounded):
+class MovingGrid(BoundedBank):
     """The grid `base + l * step * exp(-decay * t)`, l = 0 .. size - 1, rebuilt at each switch.
 
     anchor: "active" makes the winner the base, so gains only rise; "centred" does too, with l from
@@ -123,7 +72,7 @@ class MovingGrid(_Bounded):
 
 
 @dataclass(frozen=True)
-class ScaledBank(_Bounded):
+class ScaledBank(BoundedBank):
     """The active `gains`, all times `factor ** -j` for `size` values of j about 0 (SEMS)."""
 
     gains: Sequence[str]
@@ -197,7 +146,7 @@ class Refinement:
 
 
 @dataclass(frozen=True)
-class SpacedBank(_Bounded):
+class SpacedBank(BoundedBank):
     """`size` candidates `middle + j * steps`, with a spacing that shrinks at each renewal.
 
     Without a `target` the winner becomes the middle (UPDFS). With one, the middle stays there and
@@ -277,7 +226,7 @@ class ConvergingBank(Bank):
 
 
 @dataclass(frozen=True)
-class SignSearch(_Bounded):
+class SignSearch(BoundedBank):
     """One contest between staying and stepping up; then each gain walks by `step * exp(-decay t)`.
 
     A gain keeps or reverses its direction by the sign of the plant's loss now less that two tests

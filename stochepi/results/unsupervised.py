@@ -24,12 +24,17 @@ def at_mean_gains(result: Result, per_replicate: bool, options: dict[str, Any]) 
         raise InputError("This result has no controller, so no gains to hold. Run it with one.")
     steering = scenario.controller._prepare(result.model, Settings(*result.times[[0, -1]].tolist()))
     averages = _time_averages(result, steering.gains)
-    held = HeldGains({k: [float(v.mean())] for k, v in averages.items()})
-    if checks.flag("per_replicate", per_replicate):
-        values = {name: column.tolist() for name, column in averages.items()}
-        held = HeldGains(values, result._replicates().tolist())
+    numbers = result._replicates()  # a selection may skip some
+    count = int(numbers[-1]) + 1
+    values = {}
+    for name, column in averages.items():
+        held = np.full(count if checks.flag("per_replicate", per_replicate) else 1, column.mean())
+        if per_replicate:
+            held[numbers] = column
+        values[name] = held.tolist()
     constant = scenario.replace(
-        controller=held,
+        controller=HeldGains(values),
+        replicates=count,
         loss=scenario.loss or steering.loss,
         title=f"{scenario.title or 'Control'}: held at its mean gains",
     ).run(**options)
@@ -40,7 +45,7 @@ def at_mean_gains(result: Result, per_replicate: bool, options: dict[str, Any]) 
                 StochepiWarning,
                 stacklevel=3,
             )
-    return constant
+    return constant if len(numbers) == count else constant.select(numbers)
 
 
 def _time_averages(result: Result, names: Sequence[str]) -> dict[str, Floats]:
@@ -49,7 +54,7 @@ def _time_averages(result: Result, names: Sequence[str]) -> dict[str, Floats]:
     since = table["time"].to_numpy()
     until = np.append(np.where(np.diff(member) == 0, since[1:], end), end)
     shares = (until - since) / (end - start)
-    averages = {}
+    averages: dict[str, Any] = {}
     for name in names:
         values = table[name].to_numpy()
         # Rounding must not lift a gain that sits at its bound, such as a fraction of 1, past it.

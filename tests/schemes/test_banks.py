@@ -201,7 +201,9 @@ def test_constant_gains_at_each_replicates_own_averages():
     pooled = result.at_mean_gains()
     assert pooled.gains[["u", "q"]].to_numpy() == approx(np.tile(averages.mean(), (6, 1)))
     assert held.mean_field.gains["u"].item() == approx(averages["u"].mean())
-    with pytest.raises(se.InputError, match="no row for replicate 6"):
+    part = result.select([1, 4]).at_mean_gains(per_replicate=True)
+    pd.testing.assert_frame_equal(part.states, held.select([1, 4]).states)
+    with pytest.raises(se.InputError, match="no value for replicate 6"):
         held.scenario.replace(replicates=7).run()
 
 
@@ -222,3 +224,10 @@ def test_constant_gains_keep_the_users_processes_and_warn_of_a_clash():
         own(SCALED).replace(processes=[meddler]).run().at_mean_gains()
     with pytest.raises(se.InputError, match="no controller"):
         own(SCALED).replace(controller=None).run().at_mean_gains()
+
+
+def test_a_run_at_mean_gains_can_be_stored_and_repeated(tmp_path):
+    chosen = own(SCALED).replace(replicates=3).run().at_mean_gains(per_replicate=True)
+    chosen.save(tmp_path / "held")
+    again = se.load(tmp_path / "held").scenario.run()
+    pd.testing.assert_frame_equal(again.states, chosen.states)

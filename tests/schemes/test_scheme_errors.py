@@ -65,7 +65,7 @@ GRID = se.Grid(u=[0, 0.2])
 )
 def test_the_catalogue_refuses(name, options, message):
     with pytest.raises(se.InputError, match=message):
-        get(name, **options)
+        get(name, **options).run()
 
 
 @pytest.mark.parametrize(

@@ -36,7 +36,7 @@ def test_the_gap_to_the_ode_falls_with_the_root_of_n(name):
     areas = area(fine)
     error = areas.std(ddof=1) / np.sqrt(RUNS)
     assert abs(areas.mean() - area(fine.mean_field).item()) < 4 * error
-    wrong = fine.mean_field.scenario.with_parameters(beta=fine.model.parameters["beta"] * 1.2)
+    wrong = fine.mean_field.scenario.with_parameters(gamma=fine.model.parameters["gamma"] * 1.5)
     assert abs(areas.mean() - area(wrong.run()).item()) > 4 * error
 
 
