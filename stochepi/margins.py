@@ -155,7 +155,7 @@ def _search(sampler: _Sampler, probability: float, level: float) -> tuple[float,
     for trial in range(_MAX_TRIALS):
         loads = sampler.loads(margin, _SEARCH)
         rows.append((margin, len(loads), float((loads <= OUT_OF_REACH).mean())))
-        load = loads[_wanted(len(loads), probability, level) - 1]
+        load = float(loads[_wanted(len(loads), probability, level) - 1])
         safe, unsafe = (margin, unsafe) if load <= OUT_OF_REACH else (safe, margin)
         close = 1 - _RESOLUTION <= load <= OUT_OF_REACH or unsafe - safe <= _RESOLUTION * unsafe
         if close or unsafe == _SMALLEST:

@@ -17,7 +17,7 @@ from stochepi.model.model import Model
 
 @dataclass(frozen=True)
 class CapacityController(Controller):
-    """Keeps outputs under caps, acting as late and as little as is safe.
+    """Keeps outputs under caps, acting as late as is safe.
 
     At each decision it finds an effort for the coming interval after which full effort would still
     hold every cap, on the ODE. If there is none, it applies full effort; see `result.caps`.

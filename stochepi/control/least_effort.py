@@ -1,4 +1,4 @@
-"""The cap rule: the least effort now that leaves every cap within reach of full effort later."""
+"""The cap rule: an effort now that just leaves every cap within reach of full effort later."""
 
 import numpy as np
 

@@ -37,6 +37,8 @@ def resolve_caps(caps: Mapping[str, float | str], system: System) -> tuple[list[
         integral, field = system.integral(text, "caps"), f"caps[{text!r}]"
         if any(price is not ZERO for price in integral.prices):
             raise InputError(f"{field} names a pulse, which has no level. Cap a compartment.")
+        if not integral.running.names <= {*system.compartments, *system.inputs, "t"}:
+            raise InputError(f"{field} names a transition that has no rate. Cap a compartment.")
         level = system.resolve(cap, field)
         for name in sorted(level.names - system.numbers.keys()):
             raise InputError(
@@ -70,6 +72,7 @@ class Outlook:
         last = end + (end - start) / 2 if options.look_until is None else options.look_until
         if last < end:
             raise InputError(f"look_until is {last:g}. Give the run's end, {end:g}, or later.")
+        self.end, self.moment = end, 100 * rounding(max(abs(start), abs(last)))
         belief = believed_model(model, options.assume, self.controls)
         self.forecaster = Forecaster(belief, dataclasses.replace(settings, end=last))
         self.system = self.forecaster.system
@@ -89,8 +92,7 @@ class Outlook:
         # An output can peak on either side of a jump.
         engine = self.forecaster.engine
         jumps = np.concatenate([engine.step_times, *engine.pulse_times])
-        before = jumps - 100 * rounding(max(abs(start), abs(last)))
-        return np.unique(np.concatenate([even, jumps, before, [last]]))
+        return np.unique(np.concatenate([even, jumps, jumps - self.moment, [last]]))
 
     def values(self, efforts: Floats) -> dict[str, Floats]:
         """The controls at these efforts, which are (member, control)."""
@@ -119,8 +121,12 @@ class Prospect:
     def load_at(self, who: Ints, efforts: Floats, outputs: Ints, places: Ints) -> Floats:
         """One output's load at one of `times`, for each member."""
         found = np.empty(len(who))
+        # The first stretch sets the solver's first step, so it is never cut short: a member's
+        # result must not depend on the others in its part.
+        least = np.searchsorted(self.times, self.now + self.outlook.every)
         for part in self._parts(len(who)):
-            loads = self._loads(who[part], efforts[part], self.times[: places[part].max() + 2])
+            times = self.times[: max(places[part].max(), least) + 2]
+            loads = self._loads(who[part], efforts[part], times)
             found[part] = loads[outputs[part], np.arange(loads.shape[1]), places[part]]
         return found
 
@@ -144,19 +150,20 @@ class Prospect:
             tick=lambda time: self.tick(self.now),
         )
         rises = math.ceil(1 / pace.min()) if pace.all() else 0
-        for rise in range(1, rises + 1):
-            if (time := self.now + rise * outlook.every) >= times[-1]:
-                break
+        count = min(rises, int((times[-1] - self.now) / outlook.every) + 1)
+        decisions = self.now + outlook.every * np.arange(1, count + 1)
+        # Nothing is decided at the run's end, so pulses there meet the effort in force.
+        decisions[np.abs(decisions - outlook.end) < outlook.moment / 2] += outlook.moment
+        for rise, time in enumerate(decisions[decisions < times[-1] + outlook.moment].tolist(), 1):
             forecaster.run(batch, time)
             for name, value in outlook.values(efforts + rise * pace).items():
                 batch.set_input(name, value)
-        forecaster.run(batch, times[-1])
-        batch.finish()
+        forecaster.run(batch, times[-1] + outlook.moment)
 
         values = inputs_over(outlook.system, times)
         values |= zip(outlook.system.compartments, paths, strict=False)
         if any(not output.names.isdisjoint(outlook.controls) for output in outlook.outputs):
-            stage = np.floor((times - self.now) / outlook.every + 1e-9)
+            stage = np.searchsorted(decisions, times + outlook.moment / 2)
             values |= outlook.values(efforts + stage[:, None, None] * pace)
         loads = np.empty((len(outlook.outputs), *paths.shape[1:]))
         for j, output in enumerate(evaluate(outlook.outputs, values)):

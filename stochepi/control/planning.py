@@ -18,6 +18,7 @@ from stochepi.control.observation import Estimator, Gauge, Sensor
 from stochepi.engines.clock import Clock, Routine
 from stochepi.engines.engine import Settings
 from stochepi.engines.plant import Plant
+from stochepi.errors import InputError
 from stochepi.model.model import Model, system_of
 from stochepi.model.moves import rounding
 
@@ -32,13 +33,19 @@ class Planning:
 
     def __init__(self, options: Planner, model: Model, settings: Settings) -> None:
         self.options, plant = options, system_of(model)
+        for name, trait in plant.individual.items():
+            raise InputError(
+                f"Transition {name!r} has {trait}, but plans are made from rates alone. Call "
+                "optimize on model.with_stages(); the plan can then steer this model."
+            )
         self.controls = tuple(plant.gain("bounds", name) for name in options.bounds)
         self.bounds = np.array(list(options.bounds.values()))
         self.final = final_cost(options.final_cost, plant)
         self.gauge, self.notices = Gauge(options.observation, plant), Notices()
-        later = [] if options.every is None else decision_times(options.every, None, settings)
+        later = () if options.every is None else decision_times(options.every, None, settings)
         self.times = np.array([settings.start, *later, settings.end])
-        self.edges = merged(self.times, [np.linspace(*self.times[[0, -1]], options.pieces + 1)])
+        even = np.linspace(settings.start, settings.end, options.pieces + 1)
+        self.edges = merged(self.times, [even])
 
         belief = believed_model(model, options.assume, self.controls)
         self.forecaster, system = Forecaster(belief, settings), system_of(belief)
