@@ -36,7 +36,10 @@ def test_the_gap_to_the_ode_falls_with_the_root_of_n(name):
     areas = area(fine)
     error = areas.std(ddof=1) / np.sqrt(RUNS)
     assert abs(areas.mean() - area(fine.mean_field).item()) < 4 * error
-    wrong = fine.mean_field.scenario.with_parameters(gamma=fine.model.parameters["gamma"] * 1.5)
+    outflow = "alpha" if name.startswith("seiadr") else "gamma"  # a rate at which people leave I
+    wrong = fine.mean_field.scenario.with_parameters(
+        **{outflow: 1.5 * fine.model.parameters[outflow]}
+    )
     assert abs(areas.mean() - area(wrong.run()).item()) > 4 * error
 
 
