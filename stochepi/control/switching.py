@@ -62,7 +62,7 @@ class Switching:
             ~self.everyone, self.roster.active, np.zeros(self.board.scores.shape[:2])
         )
         if ahead:
-            self._test(*self.edges[:2], None)
+            self._test(self.edges[0], self.edges[1], None)
         else:
             self._log_decision(self.roster.active, self.roster.active)
         for k, time in enumerate(self.edges[1:-1], 1):
