@@ -12,7 +12,7 @@ from stochepi.model.model import Model
 from stochepi.model.moves import Transition
 from stochepi.scenario import Scenario
 
-GAINS = (0, 0.02, 0.05, 0.1)
+LEVELS = (0, 0.2, 0.4, 0.6)
 
 
 def waiting_times(
@@ -24,12 +24,12 @@ def waiting_times(
     stages: int | None = None,
     **parameters: Any,
 ) -> Scenario:
-    """SEIR agents with gamma waiting times, under a supervisor that prices its two controls.
+    """SEIR agents with gamma waiting times, under a supervisor that sets the distancing u.
 
     shape: that of both gamma distributions. 1 is exponential; the means stay the same.
-    latent, infectious: the mean days in E, and in I without treatment.
+    latent, infectious: the mean days in E and in I.
     stages: the shape that the supervisor and the mean field assume; by default, the true one.
-    parameters: new values for beta, kV, kT, or the loss's `price` of one vaccination or treatment.
+    parameters: new values for beta, u, or the loss's `price` on u^2.
     """
     from scipy.stats import gamma
 
@@ -42,21 +42,19 @@ def waiting_times(
     model = Model(
         ["S", "E", "I", "R"],
         {
-            "infection": ("S -> E", "beta * S * I / N"),
+            "infection": ("S -> E", "(1 - u) * beta * S * I / N"),
             "onset": wait("E -> I", "latent", latent),
             "recovery": wait("I -> R", "infectious", infectious),
-            "vaccination": ("S -> R", "kV * S"),
-            "treatment": ("I -> R", "kT * I"),
         },
-        {"beta": 0.6, "N": size(population), "kV": 0.0, "kT": 0.0, "price": 0.5},
+        {"beta": 0.6, "N": size(population), "u": 0.0, "price": 0.1},
     )
-    loss = "(E + I + price * (vaccination + treatment)) / N"
+    loss = "(E + I) / N + price * u^2"
     return Scenario(
-        changed(model, parameters),
+        changed(model, parameters, u=1),
         {"S": "0.99 * N", "E": "0.01 * N"},
-        np.linspace(0, 80, 161),
+        np.linspace(0, 120, 121),
         method="agents",
-        controller=Supervisor(Grid(kV=GAINS, kT=GAINS), loss, every=5.0),
+        controller=Supervisor(Grid(u=LEVELS), loss, every=5.0),
         replicates=100,
         title=f"SEIR under a supervisor, with gamma waiting times of shape {shape}",
     )

@@ -51,7 +51,11 @@ def read_parquet(path: Path) -> pd.DataFrame:
     with path.open("rb") as file:
         table = pq.ParquetFile(file, page_checksum_verification=True).read()
     gappy = [k for k in table.column_names if table[k].type == pa.bool_() and table[k].null_count]
-    return table.to_pandas().astype(dict.fromkeys(gappy, "boolean"))
+    kinds = dict.fromkeys(gappy, "boolean")
+    for name in table.column_names:
+        if pa.types.is_signed_integer(table[name].type) and table[name].null_count:
+            kinds[name] = f"Int{table[name].type.bit_width}"
+    return table.to_pandas().astype(kinds)
 
 
 def write_csv(table: pa.Table, path: Path) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from stochepi._checks import Ints
 from stochepi.errors import InputError
-from stochepi.model.nodes import ZERO, Node, apply, fold, substitute, symbol, walk
+from stochepi.model.nodes import ZERO, Node, apply, fold, substitute, symbol
 from stochepi.model.system import System
 
 # The terms of a rate by the compartment that causes them; None holds the rest, such as imports.
@@ -118,8 +118,7 @@ def split(rate: Node, suspects: Collection[str], source: str | None) -> Shares:
         if any(map(named, args)):
             found = _combine(node, args, source)
         if not found and not node.names.isdisjoint(nobody) and _saturates(node, nobody):
-            inner = next((x for x in reversed(walk(node.args)) if None not in known[x]), None)
-            if inner is not None:
+            if (inner := _argument(node, known)) is not None:
                 scale = apply("where", inner, node / inner, 0)
                 found = _scaled(known[inner], scale)
         if len(found) == 1:
@@ -160,6 +159,17 @@ def _saturates(node: Node, nobody: dict[str, Node]) -> bool:
     if node.op in ("min", "max"):
         return ZERO in operands if node.op == "min" else all(x is ZERO for x in operands)
     return node.op in ("sub", "log", "sqrt", "abs") and apply(node.op, *operands) is ZERO
+
+
+def _argument(function: Node, known: dict[Node, Shares]) -> Node | None:
+    """The outermost part that splits among the suspects, short of divisors and population sizes."""
+    pending = list(function.args[:1] if function.op == "pow" else function.args)
+    while pending:
+        if None not in known[node := pending.pop(0)]:
+            return node
+        if node.op != "add" or named(known[node]):
+            pending += node.args[:1] if node.op in ("div", "pow") else node.args
+    return None
 
 
 def _counts(total: Node, term: Node) -> bool:
