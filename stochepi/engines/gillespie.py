@@ -12,8 +12,9 @@ from stochepi.engines.kernels import events
 from stochepi.engines.kernels.compiler import workspace
 from stochepi.engines.streams import Words, first_uniform
 from stochepi.model.intervals import magnitudes
-from stochepi.model.nodes import Node
+from stochepi.model.nodes import Node, evaluate
 from stochepi.model.rates import counting_rates
+from stochepi.model.shortcuts import Shortcuts, shortcuts
 
 _WORK_PER_CALL = 30_000_000  # events times transitions: some tens of milliseconds
 
@@ -26,16 +27,33 @@ class Gillespie(Engine):
         return self.integrands
 
     @cached_property
-    def _kernel(self) -> events.EventKernel:
+    def _shortcuts(self) -> Shortcuts:
+        return shortcuts(self.system)
+
+    @cached_property
+    def _quick_kernel(self) -> events.EventKernel:
+        return self._kernel(self._shortcuts.rates, self._shortcuts.signed)
+
+    @cached_property
+    def _careful_kernel(self) -> events.EventKernel:
+        return self._kernel(self.rates, [True] * len(self.rates))
+
+    def _kernel(self, rates: list[Node], signed: list[bool]) -> events.EventKernel:
         bounds = []
-        if any("t" in rate.names for rate in self.rates):
+        if any("t" in rate.names for rate in rates):
             # Bounding the size, not the value, makes sure that a negative rate is noticed.
             sizes = magnitudes(counting_rates(self.system, forgiving=False))
-            pairs = zip(self.rates, sizes, strict=True)
+            pairs = zip(rates, sizes, strict=True)
             bounds = [size if "t" in rate.names else rate for rate, size in pairs]
         return events.EventKernel(
-            self.names, self.system.change, self.rates, bounds, self.integrands, self.counted
+            self.names, self.system.change, rates, signed, bounds, self.integrands, self.counted
         )
+
+    def _choose_kernel(self, batch: Batch) -> events.EventKernel:
+        """Both give the same paths; the quick one skips checks that these inputs make needless."""
+        premises = evaluate(self._shortcuts.premises, batch.values())
+        holds = all(value.min() >= 0 and value.max() < np.inf for value in premises)
+        return self._quick_kernel if holds else self._careful_kernel
 
     def begin(self, batch: Batch, words: Words | None) -> None:
         assert words is not None
@@ -56,13 +74,17 @@ class Gillespie(Engine):
         clock[members] = batch.time
 
     def advance(self, batch: Batch, stops: Floats, slots: Ints) -> None:
-        kernel, recording, transitions = self._kernel, batch.recording, len(self.rates)
-        stride = events.LANES if batch.size > 1 else 1
+        kernel, recording, transitions = (
+            self._choose_kernel(batch),
+            batch.recording,
+            len(self.rates),
+        )
+        stride = events.LANES if batch.size > 1 else events.LONE
         address, work = kernel.address(stride), workspace(kernel.height, stride)
         work[events.STOP] = -np.inf
         passed = np.zeros(batch.size, dtype=np.int64)
         clock = batch.own[:, events.CLOCK]
-        quota = _WORK_PER_CALL // (transitions + 4) // (1 if stride > 1 else 2)
+        quota = _WORK_PER_CALL // (transitions + 4) // (1 if batch.size > 1 else 2)
         quota = min(quota, max(self.settings.max_events or MAX_EVENTS, batch.size))
         left = batch.size
         while left:

@@ -1,6 +1,7 @@
 """The way through stiff stretches of the ODE, one member at a time."""
 
 import ctypes
+import threading
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -17,10 +18,11 @@ from stochepi.model.nodes import Node, apply, fold, walk
 
 _BAND = 1e-7
 _MAX_STEPS = 50_000  # between two stops
+_one_at_a_time = threading.Lock()  # before SciPy 1.17, LSODA keeps its state in globals
 
 
 class StiffSolver:
-    """SciPy's BDF on the compiled slopes."""
+    """SciPy's LSODA on the compiled slopes."""
 
     def __init__(self, engine: Engine, slopes: Sequence[Node]) -> None:
         self.engine = engine
@@ -28,6 +30,10 @@ class StiffSolver:
         self.kernel = evaluator([*_softened(engine, slopes), *engine.rates], self.names)
 
     def advance(self, batch: Batch, member: int, stops: Floats, slots: Ints) -> None:
+        with _one_at_a_time:
+            self._advance(batch, member, stops, slots)
+
+    def _advance(self, batch: Batch, member: int, stops: Floats, slots: Ints) -> None:
         engine, own, recording = self.engine, batch.own[member], batch.recording
         size, compartments, first = engine.recorded, batch.state.shape[1], len(self.names)
         record = batch.records[member, engine.fields :]
@@ -70,21 +76,18 @@ class StiffSolver:
 
 
 def _solver(slopes: Any, own: Floats, values: Floats, until: float) -> Any:
-    from scipy.integrate import BDF
+    from scipy.integrate import LSODA
 
     floor = 1e-20 * max(float(np.abs(values).max()), 1e-4)
     tolerance = max(own[rk.TOLERANCE], 1e-13)
-    return BDF(slopes, own[rk.CLOCK], values.copy(), until, rtol=tolerance, atol=floor)
+    return LSODA(slopes, own[rk.CLOCK], values.copy(), until, rtol=tolerance, atol=floor)
 
 
 def _step(solver: Any) -> bool:
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        try:
-            solver.step()
-        except ValueError:  # SciPy's refusal of a Jacobian that is not finite
-            return False
-    return bool(solver.status != "failed")
+        solver.step()
+    return bool(solver.status != "failed" and np.isfinite(solver.y).all())
 
 
 def _softened(engine: Engine, slopes: Sequence[Node]) -> list[Node]:

@@ -36,13 +36,16 @@ def shortcuts(system: System) -> Shortcuts:
             return None if divisor.names & moving else [*(parts[0] or []), 1 / divisor]
         return list(dict.fromkeys(premise for part in parts for premise in part or []))
 
+    def sources(j: int) -> list[int]:
+        return np.flatnonzero(system.needs[j]).tolist()
+
     def vanishes(j: int, i: int) -> bool:
         empty = {system.compartments[i]: ZERO}
         return system.needs[j, i] == 1 and substitute([system.rates[j]], empty)[0] is ZERO
 
     found, rates = fold(system.rates, coefficients), counting_rates(system)
     for j, premises in enumerate(found):
-        if premises is not None and all(vanishes(j, i) for i in np.flatnonzero(system.needs[j])):
+        if premises is not None and all(vanishes(j, i) for i in sources(j)):
             rates[j] = system.rates[j]
     distinct = dict.fromkeys(premise for premises in found for premise in premises or [])
     return Shortcuts(rates, [premises is None for premises in found], list(distinct))

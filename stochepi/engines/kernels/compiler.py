@@ -1,4 +1,4 @@
-"""Compiling with Numba, and the disk cache. A missing, read-only or damaged cache only costs time."""
+"""Compiling with Numba. A missing, read-only or damaged disk cache only costs time."""
 
 import hashlib
 import os
@@ -64,6 +64,16 @@ def generate(body: Callable[[Lanes], None], structure: object, width: int, strid
             _generated[name] = _cached(kernel, lambda cache: numba.cfunc(signature, cache=cache))
             del _bodies[name]
         return _generated[name]
+
+
+@cache
+def has_avx512() -> bool:
+    if numba.config.CPU_NAME or numba.config.CPU_FEATURES is not None:
+        return "+avx512f" in (numba.config.CPU_FEATURES or "")
+    try:
+        return bool(binding.get_host_cpu_features().get("avx512f"))
+    except RuntimeError:  # LLVM cannot tell on some systems
+        return False
 
 
 def structure_of(roots: Sequence[Node], names: Sequence[str]) -> object:

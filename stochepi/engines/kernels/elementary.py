@@ -28,6 +28,11 @@ def _polynomial(x: Value, coefficients: Sequence[float]) -> Value:
     return multiply_add(halves[1], x, halves[0])
 
 
+def small_number(word: Value) -> Value:
+    """A word below 2^52 as a double, without the conversion that AVX2 lacks."""
+    return (word | (0x433 << 52)).bits() - 2.0**52
+
+
 def log_of_normal(x: Value) -> Value:
     """ln x for a finite x of at least 2.3e-308: x = m 2^k, and ln m = 2 atanh((m-1)/(m+1))."""
     shifted = x.bits() + (_ONE - _ROOT_HALF)

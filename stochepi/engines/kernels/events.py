@@ -6,15 +6,24 @@ A lane keeps its pending draw across stops, so stopping never changes a path.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import reduce
+from itertools import accumulate, compress
 from typing import Any
 
 import numpy as np
 
 from stochepi._checks import Floats, Ints
 from stochepi.engines.kernels import elementary
-from stochepi.engines.kernels.compiler import call, driver, generate, helper, pointer, structure_of
+from stochepi.engines.kernels.compiler import (
+    call,
+    driver,
+    generate,
+    has_avx512,
+    helper,
+    pointer,
+    structure_of,
+)
 from stochepi.engines.kernels.expressions import emit, rows_of
 from stochepi.engines.kernels.lanes import Lanes, Value, Variable, greater, lesser, where
 from stochepi.model.intervals import WINDOW_END, WINDOW_START
@@ -31,9 +40,11 @@ OPENS, CLOSES = 9, 10  # the window in which the bound on rates in t holds
 MISSES = 11  # rises with each thinned event and sinks with each real one
 FIELDS = 12
 
-LANES, WIDTH = 32, 8
+LANES = 32
+LONE = 2  # a lone replicate takes the narrowest vector: true scalars would compile to branches
 _MAX_MISSES = 8.0
-_MAX_ROUNDS = 4096
+_TALLY_BITS = 12
+_MAX_ROUNDS = 2**_TALLY_BITS - 1
 _GAUSS = ((0.5 - math.sqrt(0.15), 5 / 18), (0.5, 8 / 18), (0.5 + math.sqrt(0.15), 5 / 18))
 
 
@@ -41,6 +52,7 @@ class EventKernel:
     """The event loop for one model structure.
 
     `names` gives a symbol for each row after FIELDS; `bounds` is empty unless rates depend on t.
+    Only the rates marked `signed` are checked for being negative.
     """
 
     def __init__(
@@ -48,6 +60,7 @@ class EventKernel:
         names: Sequence[str],
         change: Ints,
         rates: Sequence[Node],
+        signed: Sequence[bool],
         bounds: Sequence[Node],
         integrands: Sequence[Node],
         first_integral: int,
@@ -61,12 +74,15 @@ class EventKernel:
         used = [arg for node in walk(roots) if node.names & moving for arg in node.args]
         steady = dict.fromkeys(n for n in [*used, *roots] if n.args and not n.names & moving)
         self.steady = {node: row for row, node in enumerate(steady, FIELDS + len(names))}
-        self.height = FIELDS + len(names) + len(steady)
-        sizes = len(rates), len(bounds), first_integral
+        self.signed, self.first_tally = signed, FIELDS + len(names) + len(steady)
+        self.height = self._tally(len(rates))[0] + 1
+        sizes = list(signed), len(bounds), first_integral
         self.structure = ("events", structure_of(roots, names), change.tolist(), sizes)
 
     def address(self, stride: int) -> int:
-        return int(generate(self._body, self.structure, min(stride, WIDTH), stride).address)
+        # Two registers a value hide more latency, if there are enough of them to go round.
+        width = 16 if has_avx512() and len(self.rates) <= 8 else 8
+        return int(generate(self._body, self.structure, min(stride, width), stride).address)
 
     def _body(self, lanes: Lanes) -> None:
         """Step the first `argument` lanes until a round's worth of steps has been spent idle."""
@@ -76,35 +92,51 @@ class EventKernel:
             for row, value in zip(self.steady.values(), values, strict=True):
                 lanes[row] = value
         with lanes.loop() as leave_if:
-            idle.set(idle.get() + live)
-            with lanes.each_vector(live):
-                idle.set(idle.get() - self._step(lanes).count())
             rounds.set(rounds.get() + 1)
+            if lanes.stride < LANES:
+                self._step(lanes, leave_if)
+            else:
+                idle.set(idle.get() + live)
+                with lanes.each_vector(live):
+                    idle.set(idle.get() - self._step(lanes, None).count())
             leave_if((idle.get() >= live) | (rounds.get() >= _MAX_ROUNDS))
+        with lanes.each_vector(live):
+            self._add_tallies(lanes)
 
-    def _step(self, lanes: Lanes) -> Value:
-        """Take one event in each lane that has one before its stop; return those lanes."""
+    def _step(self, lanes: Lanes, leave_if: Callable[[Value], None] | None) -> Value:
+        """Take one event in each lane that has one before its stop; return those lanes.
+
+        A lone replicate leaves the loop instead of being masked, so that its next event need not
+        wait for that comparison.
+        """
         rows = self.rows | self.steady
         known: dict[Node, Value] = {}
         clock, hazard, stop = lanes[CLOCK], lanes[HAZARD], lanes[STOP]
+        always = lanes.number(0).equals(0)
         if self.bounds:
             ceiling = lesser(_sums(lanes, emit(lanes, self.bounds, rows, known))[-1], math.inf)
             stop = lesser(stop, lanes[CLOSES])
-            arrival = clock + hazard / ceiling
-            now = greater(lesser(arrival, stop), clock)
+            arrival = clock + hazard / ceiling.intrinsic("fabs")
+            now = lesser(arrival, stop)
             rates = emit(lanes, self.rates, rows, known | {TIME: now})
-            sums = _sums(lanes, rates)
-            willing = lanes[MISSES] < _MAX_MISSES
+            sums, willing = _sums(lanes, rates), lanes[MISSES] < _MAX_MISSES
         else:
             rates = emit(lanes, self.rates, rows, known)
-            sums = _sums(lanes, rates)
-            ceiling, now = sums[-1], clock
-            arrival = clock + hazard / ceiling
-            willing = lanes.number(0).equals(0)
-        sound = (reduce(lesser, rates, sums[-1]) >= 0) & (sums[-1] < math.inf)
+            sums, willing = _sums(lanes, rates), always
+            ceiling = sums[-1]
+            arrival = clock + hazard / ceiling.intrinsic("fabs")  # a rate may be -0
+        sound = sums[-1] < math.inf
+        if suspects := list(compress(rates, self.signed)):
+            sound = sound & (reduce(lesser, suspects) >= 0)
         fires = sound & willing & (arrival <= stop)
+        lanes[ARRIVAL] = where(sound, arrival, math.nan)
+        if self.bounds:
+            lanes[CLOCK] = clock = where(sound, clock, now)  # where a bad rate was met
         if self.integrands:
             self._integrate(lanes, rows, known, sound & willing, lesser(arrival, stop))
+        if leave_if:
+            leave_if(fires.count().equals(0))
+            fires = always
 
         before = [lanes[GENERATOR + k].bits() for k in range(4)]
         pick, after = elementary.uniform(before)
@@ -112,31 +144,42 @@ class EventKernel:
         for k in range(4):
             lanes[GENERATOR + k] = where(fires, after[k], before[k]).bits()
         lanes[HAZARD] = where(fires, -elementary.log_of_normal(wait), hazard)
-        lanes[ARRIVAL] = where(sound, arrival, math.nan)
-        target = pick * ceiling
-        self._move(lanes, fires, target, sums)
+        lanes[CLOCK] = where(fires, arrival, clock)
+        target = where(fires, pick * ceiling, math.inf)
+        self._move(lanes, target, sums)
         if self.bounds:
             misses = lanes[MISSES]
             tally = where(target < sums[-1], greater(misses - 0.125, 0), misses + 1)
             lanes[MISSES] = where(fires, tally, misses)
-            clock = where(sound, clock, now)  # where the bad rate was met
-        lanes[CLOCK] = where(fires, arrival, clock)
         return fires
 
-    def _move(self, lanes: Lanes, fires: Value, target: Value, sums: list[Value]) -> None:
+    def _move(self, lanes: Lanes, target: Value, sums: list[Value]) -> None:
         """Apply the first transition whose running sum passes the target."""
-        state: dict[int, Value] = {}
-        earlier = fires & ~fires
+        changed: dict[int, Value] = {}
+        earlier = None
         for j, steps in enumerate(self.change):
-            reached = fires & (target < sums[j])
-            chosen, earlier = reached ^ earlier, reached
+            reached = target < sums[j]
+            chosen, earlier = reached if earlier is None else reached ^ earlier, reached
             for i in np.flatnonzero(steps).tolist():
-                count = state[i] if i in state else lanes[FIELDS + i]
-                state[i] = where(chosen, count + steps[i], count)
-            flow = FIELDS + len(steps) + j
-            lanes[flow] = where(chosen, lanes[flow] + 1, lanes[flow])
-        for i, count in state.items():
-            lanes[FIELDS + i] = count
+                count = changed[FIELDS + i] if FIELDS + i in changed else lanes[FIELDS + i]
+                changed[FIELDS + i] = where(chosen, count + steps[i], count)
+            row, shift = self._tally(j)
+            word = (changed[row] if row in changed else lanes[row]).bits()
+            changed[row] = where(chosen, word + (1 << shift), word).bits()
+        for row, value in changed.items():
+            lanes[row] = value
+
+    def _tally(self, transition: int) -> tuple[int, int]:
+        """Where a transition's events are counted during a call: several share a word."""
+        word, place = divmod(transition, 64 // _TALLY_BITS)
+        return self.first_tally + word, place * _TALLY_BITS
+
+    def _add_tallies(self, lanes: Lanes) -> None:
+        for j in range(len(self.change)):
+            (row, shift), flow = self._tally(j), FIELDS + self.change.shape[1] + j
+            lanes[flow] += elementary.small_number((lanes[row].bits() >> shift) & _MAX_ROUNDS)
+        for row in range(self.first_tally, self.height):
+            lanes[row] = lanes.number(0)
 
     def _integrate(
         self, lanes: Lanes, rows: dict[Node, int], known: dict[Node, Value], go: Value, until: Value
@@ -157,11 +200,7 @@ class EventKernel:
 
 
 def _sums(lanes: Lanes, rates: list[Value]) -> list[Value]:
-    # Adding to +0 turns a rate of -0 into a wait of +inf, not -inf.
-    sums = [lanes.number(0) + (rates[0] if rates else 0)]
-    for rate in rates[1:]:
-        sums.append(sums[-1] + rate)
-    return sums
+    return list(accumulate(rates)) or [lanes.number(0)]
 
 
 @helper
@@ -204,8 +243,8 @@ def run_events(
 ) -> int:
     """Take each record through `stops`, or do about `quota` events. Return how many are left.
 
-    At stop k, unless `slots[k]` is -1, a record is written to `out[:, first + its index, slots[k]]`,
-    the first `counted` fields as integers. `passed` holds each record's progress between calls.
+    At stop k a record goes to `out[:, first + its index, slots[k]]`, unless that slot is -1;
+    its first `counted` fields as integers. `passed` holds each record's progress between calls.
     """
     stride, members, fields = work.shape[1], records.shape[0], records.shape[1]
     counts, plane = out.view(np.int64), out.shape[1] * out.shape[2]

@@ -170,6 +170,10 @@ class Lanes:
         self.builder.branch(top)
         self.builder.position_at_end(after)
 
+    def only_if(self, condition: Value) -> Any:
+        """A block that runs only if a condition on counters holds."""
+        return self.builder.if_then(condition.value)
+
     @contextmanager
     def range(self, stop: Value | int, step: int = 1) -> Iterator[Value]:
         index = Variable(self.counter(0))

@@ -68,23 +68,17 @@ class StepKernel:
     def _body(self, lanes: Lanes) -> None:
         """Step until every lane is at its stop, faulty or stiff."""
         with lanes.loop() as leave_if:
-            clock, stop, wanted = lanes[CLOCK], lanes[STOP], lanes[STEP]
-            step = lesser(stop - clock, wanted)
-            active = Variable(clock < stop)
-            with lanes.loop() as end_stages:
-                # `result` is free to count stages: the driver ignores it.
-                stage = lanes.result.get()
-                sound = self._stage(lanes, stage, clock, step)
-                first = stage.equals(0)
-                with lanes.builder.if_then(first.value):
-                    lanes[STATUS] = where(sound, lanes[STATUS], FAULTY)
-                    active.set(active.get() & lanes[STATUS].equals(RUNNING))
-                done = active.get().count().equals(0)
-                end_stages(done | stage.equals(_STAGES - 1))
-                lanes.result.set(stage + 1)
-            lanes.result.set(lanes.counter(0))
-            leave_if(done)
-            self._conclude(lanes, active.get(), step)
+            clock, stop = lanes[CLOCK], lanes[STOP]
+            rates = emit(lanes, self.rates, self.rows, {TIME: clock})
+            total = sum(rates, lanes.number(0))
+            sound = (reduce(lesser, rates, total) >= 0) & (total < math.inf)
+            lanes[STATUS] = where(sound, lanes[STATUS], FAULTY)
+            active = (clock < stop) & lanes[STATUS].equals(RUNNING)
+            leave_if(active.count().equals(0))
+            step = lesser(stop - clock, lanes[STEP])
+            with lanes.range(_STAGES) as stage:
+                self._stage(lanes, stage, clock, step)
+            self._conclude(lanes, active, step)
 
     def _blend(self, lanes: Lanes, row: Value | int, terms: Value | int, size: int) -> list[Value]:
         """Sum the first `terms` stages with the weights in a row of the tableau."""
@@ -96,17 +90,23 @@ class StepKernel:
                 running.set(fused(weight, slope, running.get()))
         return [running.get() for running in sums]
 
-    def _stage(self, lanes: Lanes, stage: Value, clock: Value, step: Value) -> Value:
-        """Store one stage's slopes; return the lanes whose rates are sound there."""
+    def _stage(self, lanes: Lanes, stage: Value, clock: Value, step: Value) -> None:
         known = {TIME: fused(lanes[stage + (self.table + _STAGES**2)], step, clock)}
-        blend = self._blend(lanes, stage, stage, len(self.symbols))
-        for name, slope in zip(self.symbols, blend, strict=True):
+        fed_back = len(self.symbols)
+        for name, slope in zip(
+            self.symbols, self._blend(lanes, stage, stage, fed_back), strict=True
+        ):
             known[name] = greater(fused(slope, step, lanes[self.rows[name]]), 0)
-        for i, slope in enumerate(emit(lanes, self.slopes, self.rows, known)):
-            lanes[stage * len(self.slopes) + (self.stages + i)] = slope
-        rates = emit(lanes, self.rates, self.rows, known)
-        total = sum(rates, lanes.number(0))
-        return (reduce(lesser, rates, total) >= 0) & (total < math.inf)
+
+        def store(rows: range) -> None:
+            slopes = emit(lanes, [self.slopes[i] for i in rows], self.rows, known)
+            for i, slope in zip(rows, slopes, strict=True):
+                lanes[stage * len(self.slopes) + (self.stages + i)] = slope
+
+        store(range(fed_back))
+        # Stages 1 to 4 have no weight in the result, so flows and integrals can skip them.
+        with lanes.only_if(stage.equals(0) | (stage > 4)):
+            store(range(fed_back, len(self.slopes)))
 
     def _conclude(self, lanes: Lanes, active: Value, step: Value) -> None:
         """Accept or reject the step in each lane, and choose the next."""

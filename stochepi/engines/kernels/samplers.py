@@ -44,7 +44,7 @@ def _stirling_rest(k: float) -> float:
 
 @helper
 def poisson(generator: Any, mean: float) -> float:
-    if mean <= 0:
+    if not mean > 0:  # NaN too: the caller reports the bad rate
         return 0.0
     if mean < 10:
         k, term, left = 0.0, math.exp(-mean), uniform(generator)

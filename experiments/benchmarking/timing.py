@@ -1,0 +1,63 @@
+"""Measuring: cost per replicate, and whether two simulators agree."""
+
+import os
+import time
+from dataclasses import dataclass
+
+import numpy as np
+
+
+def cpu_time():
+    """CPU seconds of this process and its finished children: GillesPy2 runs in a child."""
+    spent = os.times()
+    return time.process_time() + spent.children_user + spent.children_system
+
+
+def timed(work, clock=cpu_time):
+    began = clock()
+    value = work()
+    return clock() - began, value
+
+
+def quickest(work, clock=cpu_time, repeats=3):
+    return min(timed(work, clock)[0] for _ in range(repeats))
+
+
+def ours(scenario, threads=1):
+    """The public call, through to the finished table."""
+    return lambda replicates: scenario.replace(replicates=replicates).run(threads=threads).states
+
+
+@dataclass
+class Timing:
+    setup: float  # building, compiling and a first run
+    each: float  # seconds per replicate
+    paths: np.ndarray  # (replicate, time, compartment)
+
+
+def measure(build, scenario, seconds, replicates=None, least=2):
+    """Time enough replicates to fill about `seconds`, and keep the best of three such runs."""
+
+    def first():
+        run = build(scenario)
+        run(min(replicates or 2, 2))
+        return run
+
+    setup, run = timed(first)
+    count = replicates or least
+    spent, output = timed(lambda: run(count))
+    while replicates is None and spent < seconds / 2 and count < 200_000:
+        count = min(200_000, int(count * min(20, seconds / max(spent, 1e-4))))
+        spent, output = timed(lambda count=count: run(count))
+    spent = min(spent, quickest(lambda: run(count), repeats=2))
+    shape = count, len(scenario.times), len(scenario.model.compartments)
+    paths = output if isinstance(output, np.ndarray) else output.iloc[:, 2:].to_numpy()
+    return Timing(setup, spent / count, paths.reshape(shape))
+
+
+def disagreement(reference, other):
+    """The largest gap in means at four times, in standard errors taken from the reference."""
+    a, b = reference.paths[:, 10::10], other.paths[:, 10::10]
+    error = a.std(axis=0) * np.sqrt(1 / len(a) + 1 / len(b))
+    usable = (a != np.median(a, axis=0)).mean(axis=0) * len(b) >= 2  # not nearly constant
+    return float((np.abs(a.mean(axis=0) - b.mean(axis=0))[usable] / error[usable]).max(initial=0))
