@@ -118,8 +118,11 @@ def _is_exact(*results: Result) -> bool:
 
 def _loss_of(result: Result) -> str | None:
     scenario = result.scenario
-    own = getattr(scenario.controller, "loss", None)
-    return scenario.loss or (own if isinstance(own, str) else None)
+    if scenario.loss or scenario.controller is None or "loss" not in result.tables:
+        return scenario.loss
+    return scenario.controller._prepare(
+        result.model, Settings(*result.times[[0, -1]].tolist())
+    ).loss
 
 
 def regret(result: Result, loss: str | None, candidates: Bank | None, level: float) -> pd.DataFrame:
@@ -128,10 +131,10 @@ def regret(result: Result, loss: str | None, candidates: Bank | None, level: flo
         raise InputError(f"candidates is {shown(candidates)}. Give a bank, such as a Grid.")
     if loss is not None and loss != _loss_of(result):
         result = _again(result, loss=loss)
-    if _loss_of(result) is None:
+    if (loss := _loss_of(result)) is None:
         raise InputError('This result has no loss to regret. Give one, such as loss="I / N".')
     ours, rows = _totals(result), []
-    for name, theirs, gains in _baselines(result, candidates):
+    for name, theirs, gains in _baselines(result, loss, candidates):
         mean, low, high, _, count = estimate(ours - theirs, level, exact=_is_exact(result))
         rows.append((name, theirs.mean(), mean, low, high, count, gains))
     columns = ["baseline", "baseline_loss", "regret", "low", "high", "count", "gains"]
@@ -142,12 +145,12 @@ def _totals(result: Result) -> Floats:
     return result._paths("loss", "loss")[:, -1]
 
 
-def _baselines(result: Result, bank: Bank | None) -> Iterator[tuple[str, Floats, str]]:
+def _baselines(result: Result, loss: str, bank: Bank | None) -> Iterator[tuple[str, Floats, str]]:
     """Each baseline's name, its loss in each run, and its gains if they are constant."""
     controller, plan = result.scenario.controller, result.mean_field
 
     def under(other: Controller) -> Floats:
-        return _totals(_again(result, controller=other, loss=_loss_of(result)))
+        return _totals(_again(result, controller=other, loss=loss))
 
     yield "mean field", _totals(plan), ""
     if controller is not None:

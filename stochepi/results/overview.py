@@ -115,6 +115,6 @@ def _figure(value: float, margin: float, share: bool) -> str:
         return "-"
     if share:
         return f"{100 * value:.{2 if 0 < margin < 5e-4 else 1}f}%"
-    if not margin > 1e-9 * abs(value) or max(abs(value), margin) < 1e-3 or abs(value) < margin / 10:
+    if not margin > 1e-9 * abs(value) or max(abs(value), margin) < 1e-3:
         return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
-    return f"{value:,.{max(0, 1 - math.floor(math.log10(2 * margin)))}f}"
+    return f"{value:z,.{max(0, 1 - math.floor(math.log10(2 * margin)))}f}"

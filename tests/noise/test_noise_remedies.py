@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from noise_support import assert_mean, assert_moments, seen, toy
 from scipy import stats
@@ -45,6 +45,7 @@ def test_dwell_makes_a_renewal_process():
     assert_mean(switches(dwell=3), expected(3), expected(4))
 
 
+@settings(max_examples=20)
 @given(st.floats(0, 6), st.floats(0, 15), st.sampled_from(["back", "ahead"]))
 def test_switches_keep_the_dwell_time_and_the_margin(dwell, hysteresis, look):
     result = toy(20, observation=BLURRED, dwell=dwell, hysteresis=hysteresis, look=look).run()

@@ -7,6 +7,7 @@ from noise_support import assert_same_tables, sirc, toy
 from scipy import stats
 
 import stochepi as se
+from stochepi.control.controller import Controller, Steering
 from stochepi.model.model import system_of
 from stochepi.results.estimates import estimate, paired_shares
 from stochepi.results.roles import effort_names, infected_names
@@ -152,6 +153,21 @@ def test_the_baselines_of_regret_are_the_runs_that_they_name():
         mean_loss(free.with_parameters(kV=0.1, kT=0.1)),
     ]
     np.testing.assert_allclose(result.regret()["baseline_loss"], expected, rtol=1e-9)
+
+
+def test_any_controller_is_judged_by_its_own_loss():
+    class Steady(Controller):
+        def _prepare(self, model, settings):
+            def process(clock, plant):
+                plant.set(u=2)
+                yield from ()
+
+            return Steering(process, ("u",), "base + u")
+
+    result = toy(1).replace(controller=Steady()).run()
+    table = result.regret(candidates=se.Grid(u=[3, 0.5]))
+    np.testing.assert_allclose(table["regret"], [0, 0, 15], atol=1e-9)
+    assert result.compare(None).set_index("measure").loc["loss", "difference"] == pytest.approx(-20)
 
 
 def test_a_comparison_is_a_paired_t_interval(misled):
