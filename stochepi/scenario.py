@@ -217,7 +217,7 @@ def simulate(
     environment: parameter -> a `Fluctuation`, or a SciPy distribution to draw per replicate.
     processes: your own SimPy processes, each a generator function `f(env, plant)`.
     tolerance: for "ode" the relative error (1e-10); for "tau" the most that a rate may change in a
-        leap (0.05, and less in populations above 160,000).
+        leap (0.03, and less in populations above 160,000).
     max_events: the events that one replicate may take before the run is stopped (200 million).
     keep: "summary" keeps `summary()`, `measures()` and the first paths alone, in little memory.
     measures: with keep="summary", the built-in measures to keep, or your own, as in `sweep`.

@@ -9,6 +9,8 @@ import stochepi._checks as checks
 from stochepi._checks import Floats, Ints, Mask
 from stochepi.control.forecast import Forecaster
 from stochepi.control.standings import pick
+from stochepi.engines.batch import Batch
+from stochepi.engines.ode import Ode
 from stochepi.engines.staged import restage, stage_counts
 from stochepi.engines.streams import Streams, Words, child_words
 from stochepi.errors import InputError
@@ -42,6 +44,7 @@ class Scoreboard:
     """The candidates' own states and scores: arrays over (replicate, candidate, run).
 
     `spread(state)` turns a state into one start per run. `streams` seeds random runs.
+    `fixed` promises that the candidates never change and that windows follow one another.
     """
 
     def __init__(
@@ -53,6 +56,7 @@ class Scoreboard:
         spread: Callable[[Floats], Floats] = lambda state: state[:, None],
         streams: Streams | None = None,
         common: bool = True,
+        fixed: bool = False,
         tick: Callable[[float], None] = lambda time: None,
     ) -> None:
         self.forecaster, self.spread, self.streams = forecaster, spread, streams
@@ -61,11 +65,19 @@ class Scoreboard:
         self.scores = np.zeros(self.states.shape[:3])
         # How far through their waiting times people are, which no measurement shows.
         self.stages = np.empty((*self.scores.shape, 0))
+        self._keeps_batch = fixed and isinstance(forecaster.engine, Ode)
+        self._batch: Batch | None = None
 
     def score(
         self, candidates: Mapping[str, Floats], active: Ints, since: float, until: float
     ) -> Floats:
         """Run the candidates over a window; return their scores, infinite for absent ones."""
+        if self._batch is not None:
+            # `states` is a view of this batch, which also remembers its step sizes.
+            self._batch.integrals[:] = 0
+            self.forecaster.run(self._batch, until)
+            self.scores += self._batch.integrals.reshape(self.scores.shape)
+            return self.scores.mean(axis=2)
         absent = np.any([np.isnan(values) for values in candidates.values()], axis=0)
         if absent.any():
             candidates = {
@@ -78,7 +90,8 @@ class Scoreboard:
         restage(batch, self.stages)
         self.forecaster.run(batch, until)
         self.stages = stage_counts(batch).reshape(*self.scores.shape, -1)
-        self.states[:] = batch.state.reshape(self.states.shape)
+        self.states = batch.state.reshape(self.states.shape)
+        self._batch = batch if self._keeps_batch else None
         self.scores += batch.integrals.reshape(self.scores.shape)
         return np.where(absent, np.inf, self.scores.mean(axis=2))
 

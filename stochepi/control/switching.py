@@ -171,6 +171,7 @@ class Switching:
             spread=spread,
             streams=plant.random("evaluation") if self.shared.scorer.engine.counts else None,
             common=sampled is None or sampled.common,
+            fixed=not self.options.bank._moves(),
             tick=self._tick,
         )
 

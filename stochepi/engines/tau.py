@@ -11,7 +11,7 @@ from stochepi.engines.kernels import leaps
 from stochepi.engines.kernels.expressions import evaluator
 from stochepi.engines.streams import Words
 
-_TOLERANCE = 0.05
+_TOLERANCE = 0.03
 _WORK_PER_CALL = 1_000_000  # steps times transitions: some tens of milliseconds
 
 

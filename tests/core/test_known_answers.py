@@ -148,7 +148,9 @@ def linear_noise(size, times):
     return size * y[:2], np.sqrt(size * y[[2, 5]])
 
 
-@pytest.mark.parametrize("size", [10**5, 10**6, 10**7, 10**10])
+@pytest.mark.parametrize(
+    "size", [10**5, 10**6, 10**7, pytest.param(10**10, marks=pytest.mark.slow)]
+)
 def test_tau_keeps_its_promise_of_accuracy(size):
     times, replicates = np.array([0, 1, 2, 4, 10, 25, 40.0]), 1500
     mean, sd = (x[:, 1:] for x in linear_noise(size, times))

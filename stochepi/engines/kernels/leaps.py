@@ -20,7 +20,7 @@ CLOCK, STEP, SINGLES, WORK, FAULT = range(4, 9)
 FIELDS = 9
 
 SMALL = 20  # moves that change a smaller count, one that some rate reads, fire one by one
-_DRAIN = 0.2  # the share of a compartment, or of a disturbance, that may go in one leap
+_DRAIN = 0.2  # the most of a compartment, or of a disturbance, that may go in one leap
 _SINGLES = 30  # events taken singly before a leap is considered again
 
 
@@ -125,7 +125,7 @@ def _strain(s: _Leaper, time: float, leap: float, tolerance: float) -> float:
         worst = max(worst, abs(change) / (0.5 * s.rate[j] * leap + 0.5))
     for i in range(s.compartments):
         answered += s.spare[i] ** 2 / (s.state[i] + 1)
-    return max(worst, math.sqrt(answered / pushed) / (1.5 * _DRAIN))
+    return max(worst, math.sqrt(answered / pushed) / min(_DRAIN, 3 * tolerance))
 
 
 @helper
