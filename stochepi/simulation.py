@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING
@@ -139,8 +138,8 @@ class Simulation:
         for index, times in enumerate(self.engine.pulse_times):
             clock.start(_pulse(clock, plant, index, times), ranks.PULSES + index)
         for index, process in enumerate(self.scenario.processes):
-            routine = process(clock, plant)
-            if not inspect.isgenerator(routine):
+            routine: Routine = process(clock, plant)
+            if not isinstance(routine, Generator):
                 raise InputError(
                     f"processes[{index}] returned {shown(routine)}. A process is a generator "
                     "function: let it `yield env.timeout(...)` between its actions."

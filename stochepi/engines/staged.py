@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping
 from weakref import WeakKeyDictionary
 
@@ -11,11 +12,17 @@ from stochepi._checks import Floats, Ints, Mask
 from stochepi.engines.batch import Batch, Recording
 from stochepi.engines.engine import Engine, Settings
 from stochepi.engines.streams import Streams, Words, child_words
+from stochepi.errors import StochepiWarning
 from stochepi.model.nodes import Node
 from stochepi.model.stages import StagedSystem, Stages
 from stochepi.model.system import System
 
 _STOPS_PER_CALL = 16  # bounds the memory for output by stage
+_GUESSED = (
+    "A controller's forecast starts from counts, which do not say how far people are through a "
+    "duration, so it spreads them evenly over the stages. The plant is still exact. To let the "
+    "controller see the stages, run model.with_stages()."
+)
 
 
 class Staged(Engine):
@@ -41,6 +48,7 @@ class Staged(Engine):
             [k for k, origin in enumerate(stages.origins) if origin == j]
             for j in range(len(system.transitions) if self.flows else 0)
         ]
+        self._warned = False
         self.insides: WeakKeyDictionary[Batch, Inside] = WeakKeyDictionary()
 
     def _rates(self) -> list[Node]:
@@ -52,19 +60,24 @@ class Staged(Engine):
     def begin(self, batch: Batch, words: Words | None) -> None:
         """At the start everyone has just entered. Counts taken later are spread over the stages."""
         inside = self.insides[batch] = Inside(self, batch, words)
-        weights = np.ones_like(inside.batch.state) * (batch.time > self.settings.start)
-        inside.spread(batch.state, weights)
+        later = batch.time > self.settings.start
+        inside.spread(batch.state, np.ones_like(inside.batch.state) * later)
+        inside.guessed = later and self.spans[-1].stop > len(self.spans)
 
     def disturb(self, batch: Batch, members: Mask) -> None:
         self.insides[batch].follow(batch)  # so that each change is passed on by itself
 
     def advance(self, batch: Batch, stops: Floats, slots: Ints) -> None:
         inside, recording = self.insides[batch], batch.recording
+        if inside.guessed and not self._warned:
+            self._warned = True
+            warnings.warn(_GUESSED, StochepiWarning, stacklevel=1)
         inside.follow(batch)
         inner, rows = inside.batch, slice(recording.first, recording.first + batch.size)
         inner.integrals[:] = batch.integrals
         for first in range(0, len(stops), _STOPS_PER_CALL):
-            some, places = (x[first : first + _STOPS_PER_CALL] for x in (stops, slots))
+            part = slice(first, first + _STOPS_PER_CALL)
+            some, places = stops[part], slots[part]
             wanted = places >= 0
             values = np.empty((self.inner.recorded, batch.size, wanted.sum()))
             inner.recording = Recording(some[wanted], values)
@@ -104,6 +117,7 @@ class Inside:
 
     def spread(self, totals: Floats, weights: Floats) -> None:
         """Share the totals out by `weights`. Where those are all zero, use the first stage."""
+        self.guessed = False
         for total, span in zip(totals.T, self.spans, strict=True):
             shares = np.maximum(weights[:, span], 0)
             shares[:, 0] += shares.sum(axis=1) == 0

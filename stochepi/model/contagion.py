@@ -117,10 +117,9 @@ def split(rate: Node, suspects: Collection[str], source: str | None) -> Shares:
         found: Shares = {node.value: node} if node.op == "symbol" and node.value in nobody else {}
         if any(map(named, args)):
             found = _combine(node, args, source)
-        if not found and not node.names.isdisjoint(nobody) and _saturates(node, nobody):
-            if (inner := _argument(node, known)) is not None:
-                scale = apply("where", inner, node / inner, 0)
-                found = _scaled(known[inner], scale)
+        curved = not found and not node.names.isdisjoint(nobody) and _saturates(node, nobody)
+        if curved and (inner := _argument(node, known)) is not None:
+            found = _scaled(known[inner], apply("where", inner, node / inner, 0))
         if len(found) == 1:
             found = dict.fromkeys(found, node)
         known[node] = found or {None: node}

@@ -178,7 +178,7 @@ class _Parser:
                 remedy = f"To multiply, write {self.token} * (...)."
             self.fail(f"unknown function {shown(self.token)}", remedy)
         function = self.take()
-        args = []
+        args: list[Node] = []
         while not args or self.token == ",":
             self.take()
             args.append(self.nested(self.conditional))

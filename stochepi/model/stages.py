@@ -35,12 +35,12 @@ def obstacle(system: System, *, averaged: bool) -> str | None:
     for (name, transition), needs in zip(system.declared.items(), system.needs, strict=True):
         has = f"Transition {name!r} has {system.individual.get(name)}"
         if transition.duration is not None:
-            if (count := stage_count(transition)) is None:
+            if (stages := stage_count(transition)) is None:
                 return (
                     f"{has}, which is not a gamma of whole shape. To approximate it by one with "
                     "the same mean, give the transition stages=, such as stages=4."
                 )
-            counts[needs.argmax()] *= count
+            counts[needs.argmax()] *= stages
         if transition.queue and transition.stand_in_rate is None:
             return f"{has}, which no rate describes. To approximate it, give it a stand_in_rate=."
         if transition.infectiousness is not None and not averaged:

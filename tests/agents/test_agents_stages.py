@@ -1,6 +1,7 @@
 """What the other engines, controllers and theory make of durations, beds and infectiousness."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -215,3 +216,15 @@ def test_bad_settings(move, options, beds, message):
     with pytest.raises(se.InputError, match=message):
         model = se.Model(["A", "B"], {"move": se.Transition(move, **options)}, beds=beds)
         agents(model, {"A": 1}, [0, 1])
+
+
+def test_a_controller_that_must_guess_the_stages_says_so():
+    scenario = se.catalog.waiting_times(shape=2).replace(method="ode", replicates=1)
+    capped = se.CapacityController(caps={"I": 100}, limits={"u": 0.6}, every=10)
+    with pytest.warns(se.StochepiWarning, match="spreads them evenly"):
+        scenario.replace(controller=capped).run()
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", se.StochepiWarning)
+        sampled = scenario.controller.replace(evaluator=se.Sampled(5))
+        result = scenario.replace(method="gillespie", controller=sampled, seed=1).run()
+    assert len(result.switches) > 0

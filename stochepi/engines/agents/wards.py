@@ -1,7 +1,7 @@
 """Limited places as a SimPy resource."""
 
 from collections import OrderedDict
-from typing import Any
+from typing import Any, ClassVar
 
 import simpy
 
@@ -27,7 +27,7 @@ class _Line(OrderedDict[Any, None]):
 class Ward(simpy.Resource):
     """Beds, given in order of request. Their number may change, and may be zero."""
 
-    PutQueue: Any = _Line
+    PutQueue: ClassVar[Any] = _Line
 
     def __init__(self, env: simpy.Environment) -> None:
         super().__init__(env)

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.animation import FuncAnimation
-from matplotlib.artist import Artist, setp
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import to_rgba_array
@@ -49,9 +49,11 @@ class Film(FuncAnimation):
 
         figure, paint, frames, seconds = self._scene
         canvas, moving, pictures = FigureCanvasAgg(figure), paint(0), []
-        setp(moving, visible=False)
+        for artist in moving:
+            artist.set_visible(False)
         canvas.draw()
-        setp(moving, visible=True)
+        for artist in moving:
+            artist.set_visible(True)
         background = canvas.copy_from_bbox(figure.bbox)
         for frame in range(frames):
             canvas.restore_region(background)
