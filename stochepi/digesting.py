@@ -74,7 +74,7 @@ def run_digest(
             bar.update(len(chunk))
     digest = Digest(scenario, totals.tables(job), totals.sample())
     if job._mean_field is not None:
-        digest.mean_field = job._mean_field
+        digest.sample.mean_field = job._mean_field
     return digest
 
 

@@ -2,6 +2,8 @@
 
 import atexit
 import gc
+import io
+import sys
 import warnings
 from functools import partial
 from typing import Any
@@ -27,6 +29,8 @@ class _Commands(click.Group):
         context.call_on_close(partial(gc.set_threshold, *gc.get_threshold()))
         gc.set_threshold(100_000)
         atexit.register(gc.freeze)
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(errors="backslashreplace")  # a title that the console lacks
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *where, **_: click.echo(
                 f"Warning: {message}", err=True

@@ -86,7 +86,7 @@ class Builder:
         if code.key.startswith("model."):
             # A model inspects its distributions, so it gets a real one, and the run is barred.
             self.unrunnable.append(code)
-            return _families()["expon"]()
+            return _families()["uniform"](0, 2 * min(code.mean(), 1e300))
         return code
 
 

@@ -76,18 +76,14 @@ def warn_of_code(folder: Path, document: Document) -> None:
 def _load_result(stored: Stored) -> Result:
     with naming(stored.folder / SCENARIO):
         scenario = build_scenario(stored.document, absent_code=True)
-    tables = stored.tables("tables")
+    tables = Tables(stored.tables("tables"))
     for name in ("measures", "moments", "histogram") if stored.kind == "summary" else ("states",):
         if name not in tables:
             raise stored.damaged(RECORD, f"it lists no table of {name}")
-    result = Result(scenario, Tables(tables))
-    if stored.kind == "summary":
-        result = Digest(scenario, tables, stored.tables("sample"))
+    lean = stored.kind == "summary"
+    result = Digest(scenario, tables, stored.tables("sample")) if lean else Result(scenario, tables)
     if mean_field := stored.tables("mean_field"):
-        try:
-            noise_free = scenario._noise_free()
-        except StochepiError:  # the mean of a distribution that was Python code
-            noise_free = scenario.replace(environment={})._noise_free()
-        result.mean_field = Result(noise_free, Tables(mean_field))
-        result.mean_field.mean_field = result.mean_field
+        noise_free = Result(scenario._noise_free(), Tables(mean_field))
+        full = result.sample if isinstance(result, Digest) else result
+        full.mean_field = noise_free.mean_field = noise_free
     return result

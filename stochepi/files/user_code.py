@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import math
 import sys
 import sysconfig
 from collections.abc import Iterator, Mapping
@@ -33,13 +34,21 @@ class AbsentCode(Bank, Controller):
             "or run your script again with the same seed."
         )
 
-    __call__ = start = mean = ppf = _prepare = _refuse  # type: ignore[assignment]
+    __call__ = start = _prepare = _refuse  # type: ignore[assignment]
+
+    def mean(self) -> float:
+        """A distribution's mean is kept, since the mean field uses it."""
+        return float(self.entry.get("mean", math.nan))
+
+    def ppf(self, levels: Any) -> float:
+        """Answers the check that a scenario makes, but not a run's draws."""
+        return self._refuse() if np.ndim(levels) else self.mean()
 
     def __repr__(self) -> str:
         return f"<absent code: {self.entry.get('name')}>"
 
 
-def code_entry(value: Any) -> dict[str, str]:
+def code_entry(value: Any) -> dict[str, Any]:
     """The digest changes with the code and the values it uses, but not with comments or layout."""
     digest = hashlib.sha256()
     for piece in _pieces(value, {}):
@@ -47,7 +56,9 @@ def code_entry(value: Any) -> dict[str, str]:
         digest.update(b"\0")
     named = value.func if isinstance(value, partial) else value
     name = getattr(named, "__name__", type(named).__name__)
-    return {"type": "Python", "name": name, "digest": digest.hexdigest()[:16]}
+    drawn = hasattr(value, "mean") and (hasattr(value, "ppf") or hasattr(value, "icdf"))
+    mean = {"mean": float(value.mean())} if drawn else {}
+    return {"type": "Python", "name": name, **mean, "digest": digest.hexdigest()[:16]}
 
 
 def _pieces(value: Any, seen: dict[int, Any]) -> Iterator[str | bytes]:

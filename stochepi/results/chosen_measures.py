@@ -56,18 +56,29 @@ class ChosenMeasures:
         for name in self.built_in if offered else ():
             checks.known_name("measures", name, offered, "measure")
 
-    def of(self, result: Result) -> pd.DataFrame:
-        """A built-in measure that this result lacks, such as `switches`, is left out."""
+    def of(self, result: Result, *, noise_free: bool = False) -> pd.DataFrame:
+        """A built-in measure that this result lacks, such as `switches`, is left out.
+
+        noise_free: a function may fail here, as one that needs the line list does, and gives NaN.
+        """
         usual = result.measures(infected=self.infected)
         table = usual[["replicate"]].copy() if self.built_in else usual
         for name, measure in self.columns.items():
             if not isinstance(measure, str):
                 if name in table:
                     raise InputError(f"measures: {name!r} is a built-in measure. Rename yours.")
-                table[name] = _per_replicate(name, measure(result), usual["replicate"])
+                values = _or_blank(measure, result) if noise_free else measure(result)
+                table[name] = _per_replicate(name, values, usual["replicate"])
             elif measure in usual:
                 table[name] = usual[measure]
         return table
+
+
+def _or_blank(measure: Callable[[Result], Any], result: Result) -> Any:
+    try:
+        return _per_replicate("", measure(result), pd.Series([0]))
+    except Exception:
+        return [np.nan]
 
 
 def _per_replicate(name: str, values: Any, replicates: pd.Series) -> np.ndarray:

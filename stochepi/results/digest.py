@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -12,8 +13,6 @@ import pandas as pd
 import stochepi._checks as checks
 from stochepi._checks import Ints
 from stochepi.errors import InputError
-from stochepi.model.model import system_of
-from stochepi.model.stages import why_no_mean_field
 from stochepi.results.histograms import quantiles_of
 from stochepi.results.result import Result, quantile_name
 from stochepi.results.tables import Tables
@@ -51,22 +50,19 @@ class Digest(Result):
         sample: Mapping[str, pd.DataFrame],
     ) -> None:
         super().__init__(scenario, _KeptTables(tables))
-        self._sample = sample
+        count = len(sample["states"]) // len(self.times)
+        self.sample = Result(scenario.replace(replicates=count), sample)
 
     @cached_property
     def mean_field(self) -> Result:
-        return self.scenario._noise_free().run(progress=False)
+        return self.sample.mean_field
 
-    @cached_property
-    def sample(self) -> Result:
-        """The first replicates, in full."""
-        count, total = len(self._sample["states"]) // len(self.times), self.scenario.replicates
-        note = f"the first {count:,} of {total:,} runs" if count < total else ""
-        title = ": ".join(filter(None, [self.scenario.title, note]))
-        sample = Result(self.scenario.replace(replicates=count, title=title), self._sample)
-        if not why_no_mean_field(system_of(self.model)):
-            sample.mean_field = self.mean_field
-        return sample
+    @property
+    def _beside(self) -> Result:
+        return self.sample._beside
+
+    def select(self, replicates: Any) -> Result:
+        raise _not_kept("states")
 
     @property
     def switches(self) -> pd.DataFrame:
@@ -96,7 +92,12 @@ class Digest(Result):
         return self.tables["measures"]
 
     def plot(self, compartments: Sequence[str] | None = None, **options: Any) -> Figure:  # type: ignore[override]
-        return self.sample.plot(compartments, **options)
+        shown, count = copy.copy(self.sample), self.sample.scenario.replicates
+        if count < self.scenario.replicates:
+            note = f"the first {count:,} of {self.scenario.replicates:,} runs"
+            title = ": ".join(filter(None, [self.scenario.title, note]))
+            shown.scenario = shown.scenario.replace(title=title)
+        return shown.plot(compartments, **options)
 
     def _table(self, name: str, remedy: str) -> pd.DataFrame:
         return self.tables[name]

@@ -25,6 +25,7 @@ from stochepi.files.settings import full_path
 from stochepi.files.storage import warn_of_code
 from stochepi.memory import check_fits, measure_bytes
 from stochepi.progress import progress_bar
+from stochepi.results.absence import NoMeanField
 from stochepi.results.chosen_measures import ChosenMeasures, Measures
 from stochepi.results.estimates import COLUMNS
 from stochepi.results.result import Result
@@ -217,7 +218,9 @@ def _measured(
     job: Job, chosen: ChosenMeasures, chunk: range, tick: Tick
 ) -> tuple[pd.DataFrame, float]:
     started = time.perf_counter()
-    table = chosen.of(job.result(chunk, tick) if chunk else job.mean_field())
+    result = job.result(chunk, tick) if chunk else job.mean_field()
+    blank = isinstance(result, NoMeanField)
+    table = pd.DataFrame({"replicate": [0]}) if blank else chosen.of(result, noise_free=not chunk)
     return table, time.perf_counter() - started
 
 
@@ -253,7 +256,9 @@ def _assembled(design: Design, chunks: Chunks, errors: dict[int, Exception]) -> 
 def _stacked(tables: list[pd.DataFrame]) -> pd.DataFrame:
     table = pd.concat(tables, ignore_index=True)
     # Truth values that some points lack would otherwise be Python objects.
-    return table.astype({name: "boolean" for name in table if table[name].dtype == object})
+    mixed = [name for name in table if table[name].dtype == object]
+    truths = [k for k in mixed if all(one[k].dtype == bool for one in tables if k in one)]
+    return table.astype({name: "boolean" if name in truths else float for name in mixed})
 
 
 def _column_name(design: Design, taken: list[str], name: str) -> str:

@@ -1,0 +1,273 @@
+import codecs
+import dataclasses
+import re
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+import pytest
+from files_support import DATA, assert_same_tables, small
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import stats
+
+import stochepi as se
+from stochepi.files.settings import with_settings
+
+TEXT = (DATA / "format-1.toml").read_text(encoding="utf-8")
+
+
+def facts(value):
+    """Everything in a scenario, read from the objects and not through the code under test."""
+    if dataclasses.is_dataclass(value):
+        fields = dataclasses.fields(value)
+        return type(value), [(one.name, facts(getattr(value, one.name))) for one in fields]
+    if isinstance(value, se.Model):
+        return facts(value.__getstate__())
+    if isinstance(value, Mapping | pd.Series):
+        return [(key, facts(item)) for key, item in value.items()]
+    if isinstance(value, list | tuple | np.ndarray):
+        return [facts(item) for item in value]
+    if hasattr(value, "dist"):
+        return value.dist.name, value.ppf([0.1, 0.5, 0.9]).tolist()
+    return value
+
+
+def reread(scenario, folder):
+    scenario.save(folder / "scenario.toml", overwrite=True)
+    return se.load(folder / "scenario.toml")
+
+
+def loaded(folder, data):
+    file = folder / "my scénario.toml"
+    file.write_bytes(data if isinstance(data, bytes) else data.encode())
+    return se.load(file)
+
+
+@pytest.mark.parametrize("name", se.catalog.names())
+def test_every_catalogue_entry_survives_a_file(name, tmp_path):
+    scenario = se.catalog.get(name)
+    assert facts(reread(scenario, tmp_path)) == facts(scenario)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", se.catalog.names())
+def test_every_catalogue_file_gives_the_entrys_result(name, tmp_path):
+    scenario = se.catalog.get(name)
+    short = {"replicates": 2, "seed": 1, "times": scenario.times[: len(scenario.times) // 8 + 2]}
+    assert_same_tables(
+        reread(scenario, tmp_path).replace(**short).run(), scenario.replace(**short).run()
+    )
+
+
+def test_facts_tell_scenarios_apart():
+    other = small().controller.replace(bank=se.Grid(kT=[0, 0.1], kV=[0, 0.1]))
+    swapped = other.replace(bank=se.Grid(kV=[0, 0.1], kT=[0, 0.1]))
+    assert facts(small(controller=other)) != facts(small(controller=swapped))
+
+
+def test_a_file_of_format_1_keeps_its_meaning():
+    model = se.Model(
+        ["S", "E", "I", "R"],
+        {
+            "infection": ("S -> E", "β * season * S * I / N"),
+            "onset": ("E -> I", "sigma * E"),
+            "recovery": se.Transition("I -> R", duration=stats.gamma(2, scale=1.5)),
+            "vaccination": ("S -> R", "kV * S"),
+        },
+        {"β": 1.5, "sigma": 0.8, "kV": 0, "N": 200, "season": pd.Series([1, 0.5], [0, 3])},
+        {"visitors": se.Pulse("-> E", count=2, at=[1, 4])},
+        time_unit="jours",
+    )
+    seen = se.Observation(reporting={"I": 0.5}, delay=0.5)
+    bank = se.Grid(kV=[0, 0.05, 0.2])
+    expected = se.Scenario(
+        model,
+        {"S": "0.9 * N", "I": 20},
+        [0, 1.5, 3, 4.5, 6],
+        controller=se.Supervisor(bank, "I / N + 2 * kV^2", every=2, observation=seen),
+        environment={"sigma": se.Fluctuation(sd=0.1, timescale=5), "β": stats.uniform(1, 1)},
+        replicates=4,
+        seed=20,
+        title="Épidémie à Zürich",
+    )
+    assert facts(se.load(DATA / "format-1.toml")) == facts(expected)
+
+
+def test_every_kind_of_entry_is_written_back(tmp_path):
+    scenario = se.load(DATA / "format-1.toml")
+    assert facts(reread(scenario, tmp_path)) == facts(scenario)
+
+
+@pytest.mark.slow
+def test_an_optimal_plan_survives_a_file(tmp_path):
+    plain = small(controller=None)
+    plan = se.optimize(plain.model, plain.initial, 10, cost="I / N + kV^2", bounds={"kV": (0, 1)})
+    scenario = plain.replace(controller=plan)
+    assert facts(reread(scenario, tmp_path)) == facts(scenario)
+
+
+def test_a_file_runs_to_the_same_tables(tmp_path):
+    assert_same_tables(reread(small(), tmp_path).run(), small().run())
+
+
+def test_commented_settings_can_be_switched_on(tmp_path):
+    small().save(tmp_path / "a.toml")
+    text, count = re.subn(r"(?m)^# (\w+ = (?!\[move))", r"\1", (tmp_path / "a.toml").read_text())
+    assert count > 5
+    seen = se.Observation(reporting=0.5, delay=1)
+    expected = small(controller=small().controller.replace(observation=seen))
+    assert facts(loaded(tmp_path, text)) == facts(expected)
+
+
+def test_the_formats_own_words_are_free_as_names(tmp_path):
+    model = se.Model(
+        ["type", "format"],
+        {"type": ("type -> format", "values * type")},
+        {"values": 1, "start": "values"},
+    )
+    supervisor = se.Supervisor(se.Grid(values=[1, 2]), "type", every=1)
+    scenario = se.Scenario(model, {"type": "start"}, [0, 1], controller=supervisor)
+    assert facts(reread(scenario, tmp_path)) == facts(scenario)
+
+
+@settings(max_examples=25)
+@given(
+    title=st.text(),
+    value=st.floats(allow_nan=False, allow_infinity=False),
+    stop=st.floats(1e-6, 1e9),
+    points=st.integers(2, 300),
+    seed=st.integers(0, 2**80),
+)
+def test_values_come_back_exactly(tmp_path_factory, title, value, stop, points, seed):
+    scenario = small(title=title, times=np.linspace(0, stop, points), seed=seed)
+    scenario = scenario.with_parameters(weight=value)
+    assert facts(reread(scenario, tmp_path_factory.mktemp("toml"))) == facts(scenario)
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        codecs.BOM_UTF8 + TEXT.encode(),
+        TEXT.replace("\n", "\r\n").encode("utf-16"),
+        TEXT.encode("utf-16-le"),
+        TEXT.encode("utf-16-be"),
+        TEXT.encode("utf-32"),
+        TEXT.replace("\n", "\r").encode(),
+    ],
+    ids=["bom", "powershell", "utf-16-le", "utf-16-be", "utf-32", "cr"],
+)
+def test_files_as_people_save_them(data, tmp_path):
+    assert facts(loaded(tmp_path, data)) == facts(se.load(DATA / "format-1.toml"))
+
+
+def test_a_code_page_is_accepted_in_comments_and_never_guessed_in_values(tmp_path):
+    text = TEXT.replace("β", "beta")
+    with pytest.raises(se.InputError, match=r"line 3 .*code page.*UTF-8"):
+        loaded(tmp_path, text.encode("cp1252"))
+    commented = text.replace('"Épidémie à Zürich"', '"Zurich"  # Épidémie à Zürich')
+    assert loaded(tmp_path, commented.encode("cp1252")).title == "Zurich"
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("every = 2", "evry = 2", r"controller\.evry: unknown key\. Did you mean 'every'"),
+        ("every = 2", "every = 2\nseed = 1", r"controller\.seed.*above the first \[table\]"),
+        ("every = 2", "every = -2", r"controller: every is -2"),
+        ("replicates", "replicats", r"Did you mean 'replicates'"),
+        ("delay = 0.5 }", "dely = 0.5 }", r"controller\.observation\.dely.*'delay'"),
+        ('"Supervisor"', '"Superviser"', r"controller\.type.*Did you mean 'Supervisor'"),
+        ('type = "Grid", ', "", r"controller\.bank\.type is missing.*Grid"),
+        ('type = "Supervisor"', "", r"controller\.type is missing.*Supervisor"),
+        ('loss = "I / N + 2 * kV^2"', "", r"controller\.loss is missing"),
+        ("stats.gamma", "stats.gama", r"Did you mean 'scipy\.stats\.gamma'"),
+        ("scipy.stats.gamma", "gamma", r"Did you mean 'scipy\.stats\.gamma'"),
+        ("scipy.stats.gamma", "scipy.stats.describe", r"unknown distribution"),
+        ('"Fluctuation"', '"Path"', r"environment\.sigma\.type: unknown type"),
+        ("a = 2,", "a = -2,", r"recovery\.duration.*outside the range"),
+        ("step = 1.5", "step = 1.7", r"times\.step is 1\.7.*whole steps"),
+        ("step = 1.5", "step = 1e-12", r"times: the number of points"),
+        ("values = [1, 0.5]", "values = [1]", r"season has 2 times and 1 values"),
+        ("sigma * E", "sigm * E", r"Did you mean 'sigma'"),
+        ("sigma = 0.8", "sigma = 0,8", r"line 21.*decimals with a point"),
+        ("sigma = 0.8", "sigma = 2020-03-01", r"parameters\.sigma is the date"),
+        ('"β" = 1.5', "β = 1.5", r"in quotes"),
+        ('"gillespie"', "“gillespie”", r"curly quotes"),
+        ("format = 1\n", "format = 2\n", r"format is 2.*newer stochepi"),
+        ("format = 1\n", "", r"format is missing"),
+    ],
+)
+def test_an_error_names_the_file_the_key_and_the_remedy(old, new, message, tmp_path):
+    assert old in TEXT
+    with pytest.raises(se.InputError, match=rf"my scénario\.toml: .*{message}"):
+        loaded(tmp_path, TEXT.replace(old, new, 1))
+
+
+@pytest.mark.parametrize("wrong", ["true", '"x"', "[]", "[[1], 2]", "{}", "{ a = 1 }", "nan"])
+def test_a_value_of_the_wrong_kind_never_gets_past_as_another_error(wrong, tmp_path):
+    lines, refused = TEXT.partition("[sweep]")[0].splitlines(), 0
+    keys = [k for k, line in enumerate(lines) if " = " in line]
+    for k in keys:
+        changed = [*lines[:k], f"{lines[k].partition(' = ')[0]} = {wrong}", *lines[k + 1 :]]
+        try:
+            loaded(tmp_path, "\n".join(changed))
+        except se.InputError:
+            refused += 1
+    assert refused >= len(keys) - 5
+
+
+def test_saving_refuses_python_code_and_an_existing_file(tmp_path):
+    with pytest.raises(se.InputError, match=r"Python code.*processes\[0\] \(print\)"):
+        small(processes=[print]).save(tmp_path / "a.toml")
+    small().save(tmp_path / "a.toml")
+    with pytest.raises(se.InputError, match="already exists"):
+        small(seed=6).save(tmp_path / "a.toml")
+    assert se.load(tmp_path / "a.toml").seed == 5
+
+
+def test_settings_by_name():
+    changes = {
+        "beta": 3,
+        "population": 500,
+        "observation.reporting": 0.5,
+        "controller.loss": "I",
+        "bank.kT": [0, 1],
+        "every": None,
+        "at": [3, 6],
+        "initial.R": 7,
+        "times.stop": 20,
+    }
+    bank = se.Grid(kV=small().controller.bank.values["kV"], kT=[0, 1])
+    supervisor = small().controller.replace(
+        bank=bank, loss="I", every=None, at=[3, 6], observation=se.Observation(reporting=0.5)
+    )
+    expected = small(
+        controller=supervisor, initial={**small().initial, "R": 7}, times=range(21)
+    ).with_parameters(beta=3, N=500)
+    assert facts(with_settings(small(), changes)) == facts(expected)
+
+
+def test_a_tolerance_stays_with_its_own_method():
+    leaping = small(method="tau", tolerance=0.01, max_events=10**6)
+    changed = {m: with_settings(leaping, {"method": m}) for m in ("tau", "gillespie", "ode")}
+    assert [one.tolerance for one in changed.values()] == [0.01, None, None]
+    assert [one.max_events for one in changed.values()] == [10**6, 10**6, None]
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"betta": 1}, "Did you mean 'beta'"),
+        ({"parameters.betta": 1}, "Did you mean 'beta'"),
+        ({"observation.reportin": 1}, "Did you mean 'reporting'"),
+        ({"loss": "I"}, r"scenario\.loss or controller\.loss"),
+        ({"N": 10, "population": 20}, "the same setting"),
+        ({"dwell": 1, "controller.dwell": 2}, "a second time"),
+        ({"every.x": 1}, "has no parts"),
+        ({"environment.beta": stats.uniform(2, 1), "beta": 3}, "drawn from a distribution"),
+    ],
+)
+def test_a_setting_that_would_be_lost_is_refused(changes, message):
+    with pytest.raises(se.InputError, match=message):
+        with_settings(small(), changes)
