@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import pickle
 import threading
 import warnings
@@ -26,7 +27,9 @@ if TYPE_CHECKING:
 __all__ = ["Job", "cores", "run_ensemble", "split"]
 
 _EVENTS_FOR_PROCESSES = 400_000  # some seconds of work; starting them takes one or two
-_CHUNK_BYTES = 40e6  # of output in a chunk that is sent between processes, or reduced and dropped
+_CHUNK_BYTES = 20e6  # of output in a chunk that is sent between processes, or reduced and dropped
+_CHUNKS_PER_COLLECTION = 16
+_uncollected = 0.0
 
 
 class Job:
@@ -58,6 +61,7 @@ class Job:
         return max(1, min(self.simulation.batch_size, fitting))
 
     def output(self, replicates: range, tick: Tick) -> tuple[Floats, Logs]:
+        _collect_garbage(len(replicates) / self.chunk_size)
         values = self.simulation.allocate(len(replicates))
         return values, self.simulation.run(replicates, values, 0, tick)
 
@@ -79,6 +83,15 @@ class Job:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _job_from, (self._parcel,)
+
+
+def _collect_garbage(chunks: float) -> None:
+    """Python goes by the number of objects, so a few that hold large arrays would pile up."""
+    global _uncollected
+    _uncollected += chunks
+    if _uncollected > _CHUNKS_PER_COLLECTION:
+        _uncollected = 0.0
+        gc.collect()
 
 
 @lru_cache(maxsize=4)

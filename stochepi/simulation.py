@@ -120,6 +120,8 @@ class Simulation:
             clock.step()
         batch.advance(end)
         batch.finish()
+        # Processes form cycles, which must not hold the output until the next garbage collection.
+        recording.values = np.empty((0, 0, 0))
         return Logs(plant._tables, plant._gains)
 
     def _run_agents(self, batch: AgentBatch, numbers: Ints, words: Callable[[str], Words]) -> Logs:

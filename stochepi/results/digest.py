@@ -13,6 +13,7 @@ import pandas as pd
 import stochepi._checks as checks
 from stochepi._checks import Ints
 from stochepi.errors import InputError
+from stochepi.results.absence import NoMeanField
 from stochepi.results.histograms import quantiles_of
 from stochepi.results.result import Result, quantile_name
 from stochepi.results.tables import Tables
@@ -59,7 +60,10 @@ class Digest(Result):
 
     @property
     def _beside(self) -> Result:
-        return self.sample._beside
+        beside = self.sample._beside
+        if isinstance(beside, NoMeanField):
+            beside.scenario = self.scenario
+        return beside
 
     def select(self, replicates: Any) -> Result:
         raise _not_kept("states")
