@@ -1,4 +1,4 @@
-"""Redraw Figures 2 to 17 and Table 1 of Di Giamberardino and Iacoviello, Information 10 (2019)."""
+"""Redraw the figures and Table 1 of Di Giamberardino and Iacoviello, Information 10 (2019)."""
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -60,14 +60,14 @@ def analysis(studio: Studio, points: int) -> None:
         handles = ax.get_legend().legend_handles
         ax.get_legend().remove()
     style.legend(key, handles=handles, loc="center")
-    save(studio, figure, "figures_02_03", "Figures 2 and 3. Equilibria against beta")
+    save(studio, figure, "figure_02", "Figure 2. Equilibria against beta")
 
     ax = style.single_axes(None)
     for beta, colour in zip((0.0023, 0.003, 0.008, 0.014, 0.02), style.PALETTE, strict=False):
         roots = se.theory.endemic(model.with_parameters(beta=beta), INFECTED).eigenvalues
         ax.scatter(np.real(roots), np.imag(roots), color=colour, label=f"beta = {beta}")
     style.dress(ax, "Real part (per year)", "Imaginary part")
-    style.legend(ax, loc="upper left")
+    style.legend(ax, loc="upper left", bbox_to_anchor=(1, 1))
     save(studio, ax.figure, "figure_04", "Figure 4. Eigenvalues at the endemic point")
 
 

@@ -51,7 +51,7 @@ def draw_example(studio: Studio, run: se.Result, name: str) -> None:
             ax.plot(run.times, run.states[one], color=colours[one], linewidth=2, label=one)
         style.dress(ax, "Time (days)", "People")
         style.count_ticks(ax)
-        style.legend(ax, loc="center right")
+        style.legend(ax, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3)
     if controls:
         for cap in run.caps["cap"]:
             ax.axhline(cap, color=style.MUTED, linestyle=":")
@@ -118,7 +118,7 @@ def under_noise(studio: Studio, probability: float, runs: int) -> None:
 
 
 def early_extinction(studio: Studio, runs: int) -> None:
-    """Exact runs until day 30, by which the survivors have thousands of cases."""
+    """Exact runs until day 30, by which an outbreak has either ended or taken off."""
     scenario = se.catalog.hospital(example="uncontrolled", population=studio.population)
     start, infected = {"S": studio.population - 1, "E": 1}, ["E", "Is", "Ih", "Iicu", "A"]
     theory = se.theory.extinction_probability(scenario.model, start, infected=infected)

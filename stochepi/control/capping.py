@@ -17,6 +17,7 @@ from stochepi.engines.plant import Plant
 from stochepi.errors import InputError
 from stochepi.model.model import Model, system_of
 from stochepi.model.nodes import evaluate
+from stochepi.model.system import System
 
 if TYPE_CHECKING:
     from stochepi.control.capacity import CapacityController
@@ -34,6 +35,19 @@ class Capping:
         self.outputs, _ = resolve_caps(options.caps, system_of(model))
         self.gauge = Gauge(options.observation, system_of(model))
         self.notices = Notices()
+        self._check_controls(system_of(model))
+
+    def _check_controls(self, system: System) -> None:
+        sizes = [impulse.size for impulse in system.impulses]
+        trees = [*system.written_rates, *sizes, *system.beds.values(), *self.outputs]
+        read = frozenset().union(*(tree.names for tree in trees))
+        stand_ins = [one.stand_in_rate for one in system.declared.values() if one.stand_in_rate]
+        read = read.union(*(system.resolve(rate, "stand_in_rate").names for rate in stand_ins))
+        for name in self.outlook.controls:
+            if name not in read:
+                raise InputError(
+                    f"limits: the control {name!r} appears in no rate, pulse or cap. Leave it out."
+                )
 
     def steering(self) -> Steering:
         return Steering(self._run, self.outlook.controls, members=_MEMBERS)

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pytest import approx
 from scipy.optimize import brentq
-from scipy.stats import binomtest
+from scipy.stats import binomtest, gamma
 
 import stochepi as se
 
@@ -126,6 +126,22 @@ def test_each_replicate_is_steered_by_itself_on_every_engine(method):
 def test_a_wrong_model_or_a_late_report_breaks_the_cap():
     for changes in ({"assume": {"gamma": 0.3}}, {"observation": se.Observation(delay=3)}):
         assert on_ode(CAPPED.replace(**changes)).caps["peak"][0] > 160
+
+
+@noisy
+def test_unseen_waiting_times_are_warned_of_and_stages_restore_the_guarantee():
+    recovery = se.Transition("I -> R", duration=gamma(2, scale=2.5))
+    model = se.Model(SIR.compartments, {**SIR.transitions, "recovery": recovery}, SIR.parameters)
+    with pytest.warns(se.StochepiWarning, match="with_stages"):
+        on_ode(CAPPED, model, times=[0, 8])
+    staged = on_ode(CAPPED, model.with_stages(), {"S": 1980, "I_1": 20})
+    assert staged.caps["peak"][0] == approx(150, rel=1e-6)
+
+
+def test_a_control_that_acts_on_nothing_is_refused():
+    model = se.Model(SIR.compartments, SIR.transitions, {**SIR.parameters, "spare": 0})
+    with pytest.raises(se.InputError, match="'spare' appears in no rate"):
+        on_ode(CAPPED.replace(limits={"beta": 0.1, "spare": 1}), model)
 
 
 @noisy
