@@ -58,10 +58,10 @@ def main() -> None:
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     peak *= 1 if sys.platform == "darwin" else 1024
     print(f"Peak memory of the whole process: {peak / 1e6:,.0f} MB")
-    slowest = min(best["rates"].values())
-    if not quick and (slowest < LEAST_SPEED or growth["rates"] > MOST_GROWTH or peak > MOST_BYTES):
+    slowest, steepest = min(min(row.values()) for row in best.values()), max(growth.values())
+    if not quick and (slowest < LEAST_SPEED or steepest > MOST_GROWTH or peak > MOST_BYTES):
         sys.exit(
-            f"Wanted, with rates alone: {LEAST_SPEED:,} events a second, a cost that grows at most "
+            f"Wanted: {LEAST_SPEED:,} events a second, a cost that grows at most "
             f"{MOST_GROWTH:g} times, and {MOST_BYTES / 1e9:g} GB."
         )
 

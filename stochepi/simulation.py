@@ -126,10 +126,11 @@ class Simulation:
 
     def _run_agents(self, batch: AgentBatch, numbers: Ints, words: Callable[[str], Words]) -> Logs:
         """People and recording are processes of the batch's own clock, beside all the others."""
-        plant = Plant(batch.clock, batch, numbers, words)
-        self._start_processes(batch.clock, plant)
-        batch.clock.run_through(self.engine.settings.end)
-        plant._append(CODED_LINE_LIST, *batch.line_list())
+        with batch.peopled():
+            plant = Plant(batch.clock, batch, numbers, words)
+            self._start_processes(batch.clock, plant)
+            batch.clock.run_through(self.engine.settings.end)
+            plant._append(CODED_LINE_LIST, *batch.line_list())
         return Logs(plant._tables, plant._gains)
 
     def _start_processes(self, clock: Clock, plant: Plant) -> None:

@@ -1,5 +1,6 @@
 """What a run of agents means: order at an instant, repeatability, losses and refusals."""
 
+import gc
 import subprocess
 import sys
 
@@ -239,3 +240,15 @@ def test_weights_find_the_slot_that_a_running_sum_does(values, pick):
     for slot, value in enumerate(values):
         weights.set(slot, float(value))
     assert weights.find(level / sum(values)) == np.searchsorted(np.cumsum(values), level)
+
+
+def test_people_are_freed_without_the_collector():
+    gc.collect()
+    thresholds = gc.get_threshold()
+    gc.disable()
+    try:
+        agents(everything(), START, [0, 5], 3)
+        assert not [thing for thing in gc.get_objects() if isinstance(thing, Person)]
+    finally:
+        gc.enable()
+    assert gc.get_threshold() == thresholds

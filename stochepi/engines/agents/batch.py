@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from stochepi.engines.agents.engine import Agents
 
 CODED_LINE_LIST = "coded line list"  # not an identifier, so no process can log to it
+_OBJECTS_PER_COLLECTION = 3_000_000
 _LAST = 2**62  # the rank of recording
 
 
@@ -46,12 +47,24 @@ class AgentBatch(Batch):
         self._pulse: Move | None = None
         self._paid = np.zeros_like(self.integrals)  # the prices of pulses so far
         self._unpriced = self._paid.copy()  # the losses before the latest pulse's price
-        with _collector_paused(), self.clock.aside():
-            for counts, seed in zip(state.astype(int).tolist(), words("events"), strict=True):
-                self._found(counts, int.from_bytes(seed.astype("<u8").tobytes(), "little"))
-        self.read()
-        self.clock.start(self._follow_steps(), ENVIRONMENT)
-        self.clock.start(self._record(), _LAST)
+        self._seeds = [int.from_bytes(x.astype("<u8").tobytes(), "little") for x in words("events")]
+
+    @contextmanager
+    def peopled(self) -> Iterator[None]:
+        """Bring everyone to life, and free their memory at the end."""
+        with _collector_at_ease():
+            try:
+                with self.clock.aside():
+                    for counts, seed in zip(self.state.astype(int), self._seeds, strict=True):
+                        self._found(counts.tolist(), seed)
+                self.read()
+                self.clock.start(self._follow_steps(), ENVIRONMENT)
+                self.clock.start(self._record(), _LAST)
+                yield
+            finally:
+                self.clock.clear()
+                for town in self.towns:
+                    town.clear()
 
     def _found(self, counts: list[int], seed: int) -> None:
         town = Town(self.engine, self.clock, self.inputs[0].tolist(), seed)
@@ -138,12 +151,14 @@ class AgentBatch(Batch):
 
 
 @contextmanager
-def _collector_paused() -> Iterator[None]:
-    """Making a crowd leaves no garbage, yet would have Python search all of it again and again."""
-    was_enabled = gc.isenabled()
-    gc.disable()
+def _collector_at_ease() -> Iterator[None]:
+    """People leave no garbage in cycles, yet Python would search all of them again and again."""
+    young, *older = gc.get_threshold()
+    if not 0 < young < _OBJECTS_PER_COLLECTION:  # as when another thread has seen to it
+        yield
+        return
+    gc.set_threshold(_OBJECTS_PER_COLLECTION, *older)
     try:
         yield
     finally:
-        if was_enabled:
-            gc.enable()
+        gc.set_threshold(young, *older)

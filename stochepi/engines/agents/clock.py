@@ -89,5 +89,8 @@ class AgentClock(Clock):
             for entry in others:
                 heapq.heappush(self._queue, entry)
 
+    def clear(self) -> None:
+        self._queue.clear()
+
     def _urgent(self) -> bool:
         return bool(self._queue) and self._queue[0][:2] <= (self._now, NORMAL)

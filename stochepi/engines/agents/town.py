@@ -153,6 +153,20 @@ class Town:
         self._count_beds()
         self.chance.redraw()
 
+    def clear(self) -> None:
+        """Cut the cycles between people and their processes, so that they are freed at once."""
+        for place in self.places:
+            for person in place.people:
+                person.bed = None
+                if hasattr(person, "call") and person.call.callbacks:
+                    person.call.callbacks.clear()
+            place.people.clear()
+            place.weights.clear()
+            if place.ward:
+                place.ward.users.clear()
+                place.ward.put_queue.clear()
+        del self.times[:], self.lines[:]
+
     def draw_factors(self) -> list[float]:
         return [factor() for factor in self._factors]
 
