@@ -16,7 +16,7 @@ from typing import Any, Self, TypeVar
 
 import stochepi._checks as checks
 from stochepi._version import __version__
-from stochepi.errors import InputError, SimulationError
+from stochepi.errors import InputError, SimulationError, StochepiWarning
 
 Key = TypeVar("Key")
 Tick = Callable[[float], None]
@@ -65,7 +65,10 @@ class Workers:
             if executor.status != "running":
                 raise InputError(f"executor is a Dask client that is {executor.status}. Open one.")
             self._pool = executor.get_executor(pure=False)
-            self.count = sum(executor.nthreads().values()) or _CLUSTER_QUEUE // 4
+            if not (threads := sum(executor.nthreads().values())):
+                notice = "The Dask cluster has no workers yet. The run waits for them."
+                warnings.warn(notice, StochepiWarning, stacklevel=1)
+            self.count = threads or _CLUSTER_QUEUE // 4
             self._queue = max(_CLUSTER_QUEUE, 4 * self.count)
         elif isinstance(executor, futures.Executor):
             self._pool = executor

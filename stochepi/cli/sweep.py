@@ -134,7 +134,7 @@ def _unfinished(asked: Request, arguments: dict[str, Any]) -> Path | None:
         with suppress(InputError):
             stored = earlier_sweep(folder)
             if stored and not stored.record.get("finished"):
-                document = designed(asked.scenario, arguments, folder).document()
+                document = designed(asked.scenario, arguments, folder).document
                 if not difference(stored, document):
                     click.echo(f"Carrying on with {folder}", err=True)
                     return folder

@@ -8,7 +8,7 @@ import sys
 import sysconfig
 from collections.abc import Iterator, Mapping
 from functools import partial
-from types import CodeType, FunctionType, MethodType, ModuleType
+from types import CellType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any, NoReturn
 
 import numpy as np
@@ -17,6 +17,7 @@ import pandas as pd
 from stochepi.control.banks import Bank
 from stochepi.control.controller import Controller
 from stochepi.errors import InputError
+from stochepi.model.model import Model
 
 _LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 
@@ -82,6 +83,8 @@ def _parts(value: Any) -> list[Any]:
         return sorted(map(repr, value))
     if isinstance(value, pd.DataFrame | pd.Series):
         return [value.to_dict()]
+    if isinstance(value, Model):
+        return [value.__getstate__()]
     if isinstance(value, CodeType):
         return [value.co_code, value.co_consts, value.co_names]
     if isinstance(value, partial):
@@ -109,7 +112,7 @@ def _parts(value: Any) -> list[Any]:
 def _function_parts(function: FunctionType) -> list[Any]:
     names = sorted(_names(function.__code__))
     used = [function.__globals__[name] for name in names if name in function.__globals__]
-    used += [cell.cell_contents for cell in function.__closure__ or () if "empty" not in repr(cell)]
+    used += [cell.cell_contents for cell in function.__closure__ or () if cell != CellType()]
     modules = [one for one in used if isinstance(one, ModuleType) and _is_users(one)]
     used += [vars(module)[name] for module in modules for name in names if name in vars(module)]
     return [function.__code__, function.__defaults__, function.__kwdefaults__, used]

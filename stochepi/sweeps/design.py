@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -50,11 +51,13 @@ class Design:
                 checks.whole("seed", self.scenarios[-1].seed, minimum=0)
             except InputError as error:
                 raise InputError(f"At {self.name(position)}: {error}") from None
+        # Taken now, because running the user's functions may change the values that they hold.
+        self.document = self._document()
 
     def name(self, position: int) -> str:
         return point_name(self.points, position)
 
-    def document(self) -> Document:
+    def _document(self) -> Document:
         """The scenario file that runs this sweep again."""
         sweep = {
             "measures": self.chosen.columns or None,
@@ -115,7 +118,14 @@ def _label(value: Any) -> Any:
     value = value.item() if isinstance(value, np.generic) else value
     if isinstance(value, str | int | float):
         return value
-    return "none" if value is None else inline(without_code(describe(value, Slot())))
+    if value is None:
+        return "none"
+    if (described := describe(value, Slot())) is not value:
+        return inline(without_code(described))
+    if dataclasses.is_dataclass(value) and " at 0x" not in repr(value):
+        return repr(value)
+    code = without_code(value)
+    return f"{code['name']} {code['digest'][:6]}"
 
 
 def _column(labels: list[Any]) -> list[Any]:

@@ -29,7 +29,7 @@ def plot_sweep(
     if measure is None:
         # Over the population, a peak would only show that larger populations are larger.
         per_head = ("same_schedule", "path_error") if "population" in sweep.points else ()
-        usual = [] if "measures" in sweep._document["sweep"] else per_head
+        usual = () if "measures" in sweep._document["sweep"] else per_head
         measure = next((name for name in usual if name in sweep.table), sweep._headlines()[0])
     checks.known_name("measure", measure, sweep._measures(), "measure")
     x, y, lines, panels = _roles(sweep.points, x, y)

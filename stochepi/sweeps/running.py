@@ -115,7 +115,7 @@ def run_sweep(
         journal = None
         if folder:
             stack.enter_context(locked(folder))
-            journal = Journal(folder, design.document(), overwrite, csv)
+            journal = Journal(folder, design.document, overwrite, csv)
             if finished := journal.finished():
                 return finished
         work = _Work(design, journal)
@@ -250,7 +250,7 @@ def _assembled(design: Design, chunks: Chunks, errors: dict[int, Exception]) -> 
 
     messages = pd.DataFrame({"error": [_message(errors[k]) for k in sorted(errors)]}).astype(str)
     tables = labelled(rows, measures), labelled(good, plans), labelled(sorted(errors), messages)
-    return Sweep(design.scenario, points, *tables, design.document())
+    return Sweep(design.scenario, points, *tables, design.document)
 
 
 def _stacked(tables: list[pd.DataFrame]) -> pd.DataFrame:

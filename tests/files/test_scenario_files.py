@@ -1,7 +1,9 @@
 import codecs
 import dataclasses
 import re
+import tomllib
 from collections.abc import Mapping
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -13,6 +15,8 @@ from scipy import stats
 
 import stochepi as se
 from stochepi.files.settings import with_settings
+from stochepi.sweeps.design import sweep_arguments
+from stochepi.sweeps.running import designed
 
 TEXT = (DATA / "format-1.toml").read_text(encoding="utf-8")
 
@@ -51,6 +55,7 @@ def test_every_catalogue_entry_survives_a_file(name, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The cap of")
 @pytest.mark.parametrize("name", se.catalog.names())
 def test_every_catalogue_file_gives_the_entrys_result(name, tmp_path):
     scenario = se.catalog.get(name)
@@ -271,3 +276,16 @@ def test_a_tolerance_stays_with_its_own_method():
 def test_a_setting_that_would_be_lost_is_refused(changes, message):
     with pytest.raises(se.InputError, match=message):
         with_settings(small(), changes)
+
+
+def test_the_manuals_files_load(tmp_path):
+    pages = [Path(__file__).parents[2] / "docs" / name for name in ("files.md", "experiments.md")]
+    scenario, sweep = (
+        re.search(r"```toml\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)[1]
+        for page in pages
+    )
+    assert loaded(tmp_path, scenario).controller.observation.reporting == 0.3
+    design = designed(small(), sweep_arguments(tomllib.loads(sweep)["sweep"]), None)
+    assert design.points.nunique().tolist() == [5, 5, 2, 2]
+    assert design.scenarios[-1].controller.observation == se.Observation(delay=2)
+    assert design.scenarios[-1].model.parameters["N"] == 10_000
