@@ -6,6 +6,7 @@ import math
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -137,13 +138,14 @@ class _Sampler:
         parts = np.ceil(np.diff(times) / (times[-1] - times[0]) * _PEAK_TIMES - 1e-6).clip(1)
         between = map(np.linspace, times, times[1:], parts.astype(int) + 1)
         scenario = scenario.replace(times=np.unique(np.concatenate(list(between))))
-        for first in range(0, self.replicates, _RUNS_AT_ONCE):
+        # A short last part joins the one before, lest it hold no major outbreak.
+        firsts = range(0, max(self.replicates - _RUNS_AT_ONCE // 2, 1), _RUNS_AT_ONCE)
+        for first, last in pairwise([*firsts, self.replicates]):
             entropy: Any = [self.scenario.seed, purpose, first]
             seed = int(np.random.SeedSequence(entropy).generate_state(1, np.uint64)[0] >> 16)
-            count = min(_RUNS_AT_ONCE, self.replicates - first)
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "The cap of .* cannot be held", StochepiWarning)
-                result = scenario.replace(replicates=count, seed=seed).run(**self.options)
+                result = scenario.replace(replicates=last - first, seed=seed).run(**self.options)
                 caps = (result.major_outbreaks() if self.major_outbreaks else result).caps
             found.append((caps["peak"] / caps["cap"]).groupby(caps["replicate"]).max())
         return np.sort(np.concatenate(found))
