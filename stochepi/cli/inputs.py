@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import inspect
 import re
-import sys
 import tomllib
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
@@ -14,6 +13,7 @@ from typing import Any
 
 from stochepi import catalog
 from stochepi._checks import shown
+from stochepi._extras import missing_extra
 from stochepi.errors import InputError
 from stochepi.files.building import Builder
 from stochepi.files.folders import SCENARIO
@@ -109,11 +109,7 @@ def cluster(address: str | None) -> Iterator[Any]:
     try:
         from distributed import Client
     except ImportError:
-        source = Path(__file__).parents[2]
-        here = (source / "pyproject.toml").is_file()
-        command = f'"{sys.executable}" -m pip install -e "{source if here else "."}[dask]"'
-        where = "" if here else " in stochepi's source folder"
-        raise InputError(f"--scheduler needs Dask. Install it{where} with: {command}") from None
+        raise missing_extra("--scheduler", "Dask", "dask") from None
     try:
         if not address.strip():
             raise ValueError("it is empty")  # Dask would start a cluster of its own

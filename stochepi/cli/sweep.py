@@ -155,7 +155,7 @@ def _report(done: Sweep) -> str:
         lines.append(f"... and {hidden:,} more points")
     heading = (
         f"{len(done.points):,} points, {len(done.table):,} runs in all, seed {done.seed}. "
-        "Each mean has half the width of its 95% interval."
+        "Means, with 95% intervals."
     )
     return "\n".join([*filter(None, [done.scenario.title]), heading, "", *lines])
 

@@ -117,7 +117,7 @@ class Sweep:
 
 
 def with_margin(row: Mapping[Any, Any]) -> str:
-    """A summary's row as its mean and half its interval, to the digits that mean something."""
+    """A summary's row as its mean and its interval, to the digits that mean something."""
     mean, margin = row["mean"], (row["high"] - row["low"]) / 2
     if not math.isfinite(mean):
         return "-"
@@ -126,6 +126,8 @@ def with_margin(row: Mapping[Any, Any]) -> str:
     digits = max(0, 1 - math.floor(math.log10(margin)))
     if digits > 6:
         return f"{mean:.3g} +/- {margin:.2g}"
+    if abs(row["low"] + margin - mean) > 0.2 * margin:  # a share near 0 or 1
+        return f"{mean:.{digits}f} ({row['low']:.{digits}f} to {row['high']:.{digits}f})"
     return f"{mean:,.{digits}f} +/- {margin:,.{digits}f}"
 
 

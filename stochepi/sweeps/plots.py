@@ -184,7 +184,8 @@ def _draw_cells(
         row, column = up.index(cell[y]), across.index(cell[x])
         means[row, column] = cell["mean"]
         if _written(table, panels) and math.isfinite(cell["mean"]):
-            text = with_margin(cell).replace(" +/- ", "\n±")
+            text = with_margin(cell).replace(" +/- ", "\n±").replace(" (", "\n(")
+            text = text.replace(" to ", "–")
             ink = "white" if scale(cell["mean"]) < 0.55 else style.INK
             ax.text(column, row, text, ha="center", va="center", color=ink, fontsize=9)
     for ticks, labels in ((ax.set_xticks, across), (ax.set_yticks, up)):

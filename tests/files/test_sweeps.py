@@ -12,6 +12,7 @@ import stochepi as se
 from stochepi.dispatch import Job
 from stochepi.files.user_code import code_entry
 from stochepi.sweeps.journal import locked
+from stochepi.sweeps.outcome import with_margin
 
 GRID = {"beta": [2, 3], "dwell": [0, 4]}
 pytestmark = pytest.mark.filterwarnings("ignore:The tables in .* are complete")
@@ -248,6 +249,11 @@ def test_the_plots_show_the_summarys_numbers(grid):
     cells = summary.pivot(index="dwell", columns="beta", values="mean")
     np.testing.assert_array_equal(ax.images[0].get_array(), cells)
     assert all("±" in text.get_text() for text in ax.texts)
+
+
+def test_a_lopsided_interval_is_written_out():
+    assert with_margin({"mean": 1, "low": 0.51, "high": 1}) == "1.00 (0.51 to 1.00)"
+    assert with_margin({"mean": 1234.56, "low": 1232.06, "high": 1237.06}) == "1,234.6 +/- 2.5"
 
 
 @pytest.mark.slow
