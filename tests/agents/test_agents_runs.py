@@ -252,3 +252,13 @@ def test_people_are_freed_without_the_collector():
     finally:
         gc.enable()
     assert gc.get_threshold() == thresholds
+
+
+def test_a_long_queue_of_timers_keeps_its_order():
+    model = se.Model(["A", "B"], {"step": se.Transition("A -> B", duration=stats.expon())})
+    # Alone, a replicate's timers fit in the queue; among many, they go on the calendar.
+    alone, among = (agents(model, {"A": 100}, [0, 1, 9], count).line_list for count in (1, 30))
+    assert among["time"].groupby(among["replicate"]).is_monotonic_increasing.all()
+    assert alone.equals(among[: len(alone)])
+    short = agents(model, {"A": 100}, [0, 2], 30).line_list
+    assert short.equals(among[among["time"] <= 2].reset_index(drop=True))

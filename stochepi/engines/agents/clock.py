@@ -1,6 +1,7 @@
 """The batch's SimPy environment, with what a crowd of processes needs from it."""
 
 import heapq
+import math
 from bisect import bisect_left
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -13,6 +14,7 @@ from stochepi.engines.clock import Clock
 from stochepi.model.moves import rounding
 
 _BEATS_PER_TICK = 4096
+_SHORT_QUEUE, _PAGES = 256, 512
 
 
 class AgentClock(Clock):
@@ -23,16 +25,39 @@ class AgentClock(Clock):
     ) -> None:
         super().__init__(outputs[0], [*outputs, *steps])
         self._outputs, self._tick, self._beats = outputs, tick, 0
+        self._page = (outputs[-1] - outputs[0]) / _PAGES
+        self._pages: dict[Any, list[Any]] = {}
         self._ranked: set[simpy.Process] = set()
 
     def schedule(
         self, event: simpy.Event, priority: EventPriority = NORMAL, delay: Any = 0
     ) -> None:
         if self._starting is None and self._active_proc not in self._ranked:
-            # The parent would do the same; this is the busiest line of a run.
-            heapq.heappush(self._queue, (self._now + delay, priority, next(self._eid), event))
+            entry = (self._now + delay, priority, next(self._eid), event)
+            if len(self._queue) > _SHORT_QUEUE and 3 * self._page < delay < math.inf:
+                self._put_off(entry)
+            else:
+                heapq.heappush(self._queue, entry)
         else:
             super().schedule(event, priority, delay)
+
+    def _put_off(self, entry: Any) -> None:
+        """Keep a distant event on a calendar page, which joins the queue shortly before it is due.
+
+        A short queue makes the cost of an event all but independent of how many are waiting.
+        """
+        number = entry[0] // self._page - 1
+        if number not in self._pages:
+            self._pages[number] = []
+            turn = simpy.Event(self)
+            turn._ok, turn._value = True, number
+            turn.callbacks.append(self._turn_page)
+            heapq.heappush(self._queue, (number * self._page, NORMAL, next(self._eid), turn))
+        self._pages[number].append(entry)
+
+    def _turn_page(self, turn: simpy.Event) -> None:
+        for entry in self._pages.pop(turn.value):
+            heapq.heappush(self._queue, entry)
 
     def start(self, routine: Any, rank: int) -> simpy.Process:
         process = super().start(routine, rank)
@@ -91,6 +116,7 @@ class AgentClock(Clock):
 
     def clear(self) -> None:
         self._queue.clear()
+        self._pages.clear()
 
     def _urgent(self) -> bool:
         return bool(self._queue) and self._queue[0][:2] <= (self._now, NORMAL)
