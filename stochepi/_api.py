@@ -28,6 +28,7 @@ from stochepi.errors import (
     StochepiError,
     StochepiWarning,
 )
+from stochepi.explorer.entry import explore
 from stochepi.files.storage import load
 from stochepi.margins import Margin, find_margin
 from stochepi.model.model import Model
@@ -76,6 +77,7 @@ __all__ = [
     "Tandem",
     "Transition",
     "convergence",
+    "explore",
     "find_margin",
     "load",
     "optimize",

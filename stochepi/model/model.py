@@ -5,13 +5,17 @@ from __future__ import annotations
 import sys
 from collections.abc import Iterable, Mapping, Sequence
 from types import MappingProxyType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import stochepi._checks as checks
 from stochepi._checks import shown
 from stochepi.errors import InputError
 from stochepi.model.moves import Pulse, Transition
 from stochepi.model.system import System
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 RESERVED = ("t", "time", "replicate")
 
@@ -106,6 +110,15 @@ class Model:
         stages = Stages(self._system, averaged=averaged)
         parts = stages.compartments, stages.transitions, stages.parameters, stages.pulses()
         return Model(*parts, time_unit=self._time_unit)
+
+    def diagram(self, ax: Axes | None = None, *, rates: bool | None = None) -> Figure:
+        """Draw a box for each compartment and an arrow for each move. Pulses are dashed.
+
+        rates: whether to write each rate under its name; by default, up to ten moves.
+        """
+        from stochepi.results.plots.diagram.drawing import plot_diagram
+
+        return plot_diagram(self, ax, rates)
 
     def __getstate__(self) -> dict[str, Any]:
         return {

@@ -13,8 +13,11 @@ from matplotlib.patches import Patch
 
 import stochepi._checks as checks
 from stochepi._checks import Floats
+from stochepi.control.capacity import CapacityController
+from stochepi.control.outlook import resolve_caps
 from stochepi.errors import InputError
 from stochepi.model.model import system_of
+from stochepi.model.nodes import evaluate
 from stochepi.model.stages import approximated, why_no_mean_field
 from stochepi.model.system import System
 from stochepi.results.plots import style
@@ -24,9 +27,10 @@ if TYPE_CHECKING:
     from stochepi.results.result import Result
 
 _BANDS = ((0.05, 0.95, 0.18), (0.25, 0.75, 0.25))
-_DASHES: Any = (0, (4, 2))
+_DASHES = style.DASHES
 _SCALE_GAP = 8  # a compartment this many times smaller than its panel's largest gets another
 _MAX_COUNT_PANELS, _MAX_GAIN_PANELS, _MAX_STEPS = 3, 6, 600
+_MAX_STACKED = 4  # with more panels, the gains go beside the counts, so that all fit on a screen
 
 
 def plot_ensemble(
@@ -40,39 +44,80 @@ def plot_ensemble(
     lone = isinstance(ax, Axes)
     wanted = not lone if gains is None else checks.flag("gains", gains)
     controls = gain_names(result)[:_MAX_GAIN_PANELS] if wanted else []
-    groups = [list(names)] if ax is not None else _by_scale(result, names)
-    axes = _panels(ax, len(groups), len(controls))
+    if ax is not None:
+        axes = _given_panels(ax, len(controls))
+        _draw(axes, result, [list(names)], controls, paths)
+        return style.figure_of(axes[0])
+    groups = _by_scale(result, names)
+    if controls and len(groups) + len(controls) > _MAX_STACKED:
+        figure = style.new_figure(13, max(2.0 * len(groups), 1.2 * len(controls)) + 1.4)
+        axes = _side_by_side(figure, len(groups), len(controls))
+    else:
+        heights = [3.6 if len(groups) == 1 else 2.1] * len(groups) + [1.2] * len(controls)
+        figure = style.new_figure(8.5, sum(heights) + 1.3)
+        grid = figure.subplots(len(heights), sharex=True, height_ratios=heights, squeeze=False)
+        axes = list(grid[:, 0])
+    _draw(axes, result, groups, controls, paths)
+    figure.align_ylabels(axes)
+    _head_and_key(figure, result, _title(result), paths, bool(controls))
+    return figure
 
+
+def quick_figure(result: Result, note: str = "") -> Figure:
+    """The same picture at one size, with fixed margins, since a layout engine triples the time.
+
+    It is unknown to pyplot, so a notebook does not show it by itself.
+    """
+    controls, count = gain_names(result)[:_MAX_GAIN_PANELS], len(result._replicates())
+    paths = count if count < 10 else 3
+    groups, figure = _by_scale(result, result.model.compartments), Figure(figsize=(12, 5.6))
+    title = _title(result) + f"; {note}" * bool(note)
+    top = 0.935 - 0.04 * title.count("\n")
+    figure.subplots_adjust(0.095, 0.165, 0.98 if controls else 0.9, top, 0.54, 0.18)
+    _draw(_side_by_side(figure, len(groups), len(controls)), result, groups, controls, paths)
+    _head_and_key(figure, result, title, paths, bool(controls))
+    return figure
+
+
+def _draw(
+    axes: list[Axes], result: Result, groups: list[list[str]], controls: list[str], paths: int
+) -> None:
     for panel, group in zip(axes, groups, strict=False):
         _draw_counts(panel, result, group, paths)
     for panel, name in zip(axes[len(groups) :], controls, strict=True):
         _draw_gain(panel, result, name)
     for panel in axes:
         panel.set_xlim(result.times[0], result.times[-1])
-    axes[-1].set_xlabel(style.plain(style.time_label(result.model.time_unit)))
-    figure = style.figure_of(axes[0])
-    if ax is None:
-        figure.align_ylabels(axes)
-        title = style.plain(_title(result))
-        figure.suptitle(title, x=0.01, ha="left", fontsize=style.TITLE_SIZE, wrap=True)
-        if key := _key(result, paths, bool(controls)):
-            figure.legend(
-                handles=key, loc="outside lower center", ncols=len(key), frameon=False,
-                fontsize=style.TICK_SIZE, columnspacing=1.2, handlelength=1.8,
-            )  # fmt: skip
-    return figure
+        spec = panel.get_subplotspec()
+        beside_gains = spec is not None and spec.get_topmost_subplotspec() != spec
+        if panel is axes[-1] or (beside_gains and panel is axes[len(groups) - 1]):
+            panel.set_xlabel(style.plain(style.time_label(result.model.time_unit)))
 
 
-def _panels(ax: Any, counts: int, gains: int) -> list[Axes]:
-    if ax is None:
-        heights = [3.6 if counts == 1 else 2.2] * counts + [1.2] * gains
-        figure = style.new_figure(8.5, sum(heights) + 1.3)
-        grid = figure.subplots(len(heights), sharex=True, height_ratios=heights, squeeze=False)
-        return list(grid[:, 0])
+def _head_and_key(figure: Figure, result: Result, title: str, paths: int, gains: bool) -> None:
+    title = style.plain(title)
+    figure.suptitle(title, x=0.01, ha="left", fontsize=style.TITLE_SIZE, wrap=True)
+    if key := _key(result, paths, gains):
+        figure.legend(
+            handles=key, loc="outside lower center", ncols=len(key), frameon=False,
+            fontsize=style.TICK_SIZE, columnspacing=1.2, handlelength=1.8,
+        )  # fmt: skip
+
+
+def _side_by_side(figure: Figure, counts: int, gains: int) -> list[Axes]:
+    sizes = [size for size in (counts, gains) if size]
+    columns = figure.add_gridspec(1, len(sizes), width_ratios=[3, 2][: len(sizes)])
+    axes: list[Axes] = []
+    for k, size in enumerate(sizes):
+        axes += list(np.ravel(columns[k].subgridspec(size, 1).subplots(sharex=True)))
+    return axes
+
+
+def _given_panels(ax: Any, gains: int) -> list[Axes]:
     axes = list(np.ravel(ax))
-    if len(axes) != counts + gains or not all(isinstance(one, Axes) for one in axes):
+    if len(axes) != 1 + gains or not all(isinstance(one, Axes) for one in axes):
         raise InputError(
-            f"ax is {checks.shown(ax)}. Give {counts + gains} Matplotlib Axes: one for the counts "
+            f"ax is {checks.shown(ax)}. Give {1 + gains} Matplotlib Axes: one for the counts "
             "and one for each gain. With gains=False, one is enough."
         )
     return axes
@@ -81,40 +126,76 @@ def _panels(ax: Any, counts: int, gains: int) -> list[Axes]:
 def _by_scale(result: Result, names: Sequence[str]) -> list[list[str]]:
     """Group compartments of like size, so that large ones do not flatten small ones."""
     peaks = {name: float(result._paths(name).max(axis=1).mean()) for name in names}
-    groups: list[list[str]] = []
-    for name in sorted(names, key=lambda name: -peaks[name]):
-        dwarfed = bool(groups) and 0 < peaks[name] * _SCALE_GAP < peaks[groups[-1][0]]
-        if not groups or (dwarfed and len(groups) < _MAX_COUNT_PANELS):
-            groups.append([])
-        groups[-1].append(name)
+    groups = [sorted(names, key=lambda name: -peaks[name])]
+    while len(groups) < _MAX_COUNT_PANELS:
+        sizes = [np.log([peaks[name] for name in group if peaks[name]] or [1]) for group in groups]
+        widest = int(np.argmax([size[0] - size[-1] for size in sizes]))
+        if np.ptp(sizes[widest]) <= np.log(_SCALE_GAP):
+            break
+        cut = 1 + int(np.diff(sizes[widest]).argmin())  # at the largest gap
+        groups[widest : widest + 1] = groups[widest][:cut], groups[widest][cut:]
     return [sorted(group, key=list(names).index) for group in groups]
 
 
 def _draw_counts(ax: Axes, result: Result, names: Sequence[str], paths: int) -> None:
     times, colours = result.times, style.colours(result.model.compartments)
-    handles = []
+    handles, opacity = [], 0.8 if len(names) <= 3 else 0.45
     for name in names:
         counts, colour = result._paths(name), colours[name]
-        if len(counts) > 1:
+        if 1 < len(counts) <= paths:  # every run is drawn, so bands would add nothing
+            ax.plot(times, counts.T, color=colour, linewidth=1.2, alpha=0.8)
+        elif len(counts) > 1:
             for low, high, alpha in _BANDS:
                 band = np.quantile(counts, [low, high], axis=0)
                 ax.fill_between(times, *band, color=colour, alpha=alpha, linewidth=0)
             if paths:
-                ax.plot(times, counts[:paths].T, color=colour, linewidth=0.7, alpha=0.8)
+                ax.plot(times, counts[:paths].T, color=colour, linewidth=0.7, alpha=opacity)
         else:
             ax.plot(times, counts[0], color=colour, linewidth=2)
         if result._beside is not result:
             curve = result._beside._paths(name)[0]
             ax.plot(times, curve, color=style.INK, linewidth=1.5, linestyle=_DASHES, zorder=5)
         handles.append(Line2D([], [], color=colour, linewidth=4, label=style.plain(name)))
+    for name, cap in _caps(result).items():
+        if name in names and cap < 3 * ax.get_ylim()[1]:  # one far above would flatten the curves
+            line = ax.axhline(cap, color=colours[name], linewidth=2, linestyle=":")
+            line.set_label(style.plain(f"{name} cap"))
+            handles.append(line)
     shares = not result.scenario._start().sum() > 1 + 1e-6 and result.scenario.method == "ode"
     style.dress(ax, ylabel="Share of the population" if shares else "People")
     style.count_ticks(ax)
-    ax.set_ylim(bottom=-0.015 * ax.get_ylim()[1])
+    low, high = ax.dataLim.intervaly
+    if not 0.8 * high < low < (1 - 1e-7) * high:  # from zero, such a path would look constant
+        top = 1.05 * high or 1.0
+        ax.set_ylim(-0.015 * top, top)
     style.legend(
         ax, handles=handles, loc="upper left", bbox_to_anchor=(1, 1), handlelength=1,
         ncols=1 + (len(names) - 1) // 10,
     )  # fmt: skip
+
+
+def _caps(result: Result) -> dict[str, float]:
+    """The level of each of a cap controller's caps, by the output as it was written."""
+    controller = result.scenario.controller
+    if not isinstance(controller, CapacityController):
+        return {}
+    levels = resolve_caps(controller.caps, system_of(result.model))[1]
+    return dict(zip(controller.caps, levels.tolist(), strict=True))
+
+
+def gain_label(result: Result, name: str, separator: str = " ") -> str:
+    """A gain's name, and its unit where the model shows it: a rate per person, or a fraction."""
+    system, unit = system_of(result.model), result.model.time_unit.removesuffix("s")
+    if any(impulse.pulse.fraction == name for impulse in system.impulses):
+        return f"{name}{separator}(fraction)"
+    for rate in system.written_rates:
+        if unit and name in rate.names:
+            values = {other: np.sqrt(k + 2.5) for k, other in enumerate(sorted(rate.names))}
+            slopes = np.diff(evaluate([rate], {**values, name: np.arange(3.0)})[0])
+            counts = [values[other] for other in system.compartments if other in values]
+            if any(np.allclose(slopes, count, rtol=1e-9) for count in counts):
+                return f"{name}{separator}(per {unit})"
+    return name
 
 
 def _draw_gain(ax: Axes, result: Result, name: str) -> None:
@@ -131,9 +212,10 @@ def _draw_gain(ax: Axes, result: Result, name: str) -> None:
     if result._beside is not result:
         plan = _planned(result._beside, name, edges)
         ax.step(edges, plan, where="post", color=style.INK, linewidth=1.5, linestyle=_DASHES)
-    style.dress(ax, ylabel=name)
+    style.dress(ax, ylabel=gain_label(result, name, "\n"))
     ax.margins(y=0.12)
     ax.locator_params(axis="y", nbins=3)
+    ax.yaxis.set_major_formatter("{x:,.8g}")  # a factor or an offset in the corner is easily missed
 
 
 def _planned(mean_field: Result, name: str, edges: Floats) -> Floats:
@@ -147,6 +229,8 @@ def _title(result: Result) -> str:
     kind = {"gillespie": "exact", "tau": "tau-leaping", "agents": "agent", "ode": "ODE"}
     runs = f"{count:,} {kind[scenario.method]} run{'s' * (count > 1)}"
     details = f"{runs}, population {scenario._start().sum():,.8g}"
+    if (gains := len(gain_names(result))) > _MAX_GAIN_PANELS:
+        details += f", the first {_MAX_GAIN_PANELS} of {gains} gains"
     details += _mean_field_note(system_of(result.model))
     return f"{scenario.title}\n{details}" if scenario.title else details
 
@@ -164,9 +248,10 @@ def _key(result: Result, paths: int, gains: bool) -> list[Any]:
     if not why_no_mean_field(system_of(result.model)) and result.mean_field is not result:
         label = "mean field, noise-free gains" if gains else "mean field"
         key.append(Line2D([], [], color=style.INK, linestyle=_DASHES, label=label))
-    if len(result._replicates()) > 1:
-        key.append(Patch(color=style.MUTED, alpha=0.4, linewidth=0, label="50% of runs"))
-        key.append(Patch(color=style.MUTED, alpha=0.18, linewidth=0, label="90%"))
+    if (count := len(result._replicates())) > 1:
+        if count > paths or gains:
+            key.append(Patch(color=style.MUTED, alpha=0.4, linewidth=0, label="50% of runs"))
+            key.append(Patch(color=style.MUTED, alpha=0.18, linewidth=0, label="90%"))
         if paths:
             key.append(Line2D([], [], color=style.MUTED, linewidth=0.7, label="sample paths"))
         if gains:

@@ -1,6 +1,8 @@
 """The one look of all plots, applied to each Axes and never to Matplotlib's global settings."""
 
+import sys
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,13 +21,14 @@ PALETTE = (
 _USUAL = dict(zip("SIREA", PALETTE, strict=False)) | {"V": "#56B4E9", "D": "#661100"}
 INK, MUTED, GRID = "#1A1A1A", "#6B6B6B", "#E6E6E6"
 GAIN = "#332288"
+DASHES: Any = (0, (4, 2))  # the mean field
 LABEL_SIZE, TICK_SIZE, TITLE_SIZE = 12, 11, 13
 
 
 def colours(compartments: Sequence[str]) -> dict[str, str]:
     """A colour for each of a model's compartments. S, I, R, E, A, V and D always get the same."""
     chosen = {name: _USUAL[name] for name in compartments if name in _USUAL}
-    free = [colour for colour in PALETTE if colour not in chosen.values()]
+    free = [colour for colour in PALETTE if colour not in (*chosen.values(), GAIN)]
     others = [name for name in compartments if name not in chosen]
     return chosen | {name: free[k % len(free)] for k, name in enumerate(others)}
 
@@ -40,7 +43,7 @@ def new_figure(width: float = 8.0, height: float = 4.8) -> Figure:
     """A figure that notebooks display and `plt.show()` finds."""
     import matplotlib.pyplot as plt
 
-    return plt.figure(figsize=(width, height), layout="constrained")
+    return _shown_once(plt.figure(figsize=(width, height), layout="constrained"))
 
 
 def single_axes(ax: Axes | None, width: float = 8.0, height: float = 4.8) -> Axes:
@@ -53,7 +56,23 @@ def single_axes(ax: Axes | None, width: float = 8.0, height: float = 4.8) -> Axe
 def figure_of(ax: Axes) -> Figure:
     """The whole figure, which is what every plot returns."""
     figure: Any = ax.figure
-    return figure.figure
+    return _shown_once(figure.figure)
+
+
+def _shown_once(figure: Any) -> Figure:
+    """A notebook shows a cell's value and then every open figure, which would make two copies."""
+    if "matplotlib_inline.backend_inline" in sys.modules:
+        figure._repr_mimebundle_ = partial(_close_if_cell_value, figure)
+    return figure
+
+
+def _close_if_cell_value(figure: Figure, **formats: Any) -> None:
+    """IPython calls this before it renders the figure. Returning None leaves the rendering to it."""
+    import matplotlib.pyplot as plt
+
+    shell = sys.modules["IPython"].get_ipython()
+    if "inline" in plt.get_backend() and shell and getattr(shell.displayhook, "is_active", True):
+        plt.close(figure)
 
 
 def dress(ax: Axes, xlabel: str = "", ylabel: str = "", title: str = "") -> None:

@@ -1,0 +1,50 @@
+"""How long `stochepi.explore` takes to redraw, over a round of slider moves and new draws.
+
+python experiments/explore_speed.py [--quick]
+"""
+
+import argparse
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+
+import stochepi as se
+
+NAMES = ("sir", "sirc", "sirc-priced", "waiting-times", "seiadr", "complication", "hospital")
+
+
+def moves(explorer) -> Iterator[Callable[[], None]]:
+    """Each slider goes three steps towards its far end and back; then there are two new draws."""
+    for slider in explorer.sliders.values():
+        start = slider.index
+        for index in (start + (3 if start + 3 < len(slider.options) else -3), start):
+            yield partial(setattr, slider, "index", index)
+    yield from [explorer.button.click] * 2
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="the first scenario alone")
+    print(f"{'scenario':14} {'runs':>9} {'median s':>9} {'worst s':>8} {'median CPU s':>13}")
+    for name in NAMES[:1] if parser.parse_args().quick else NAMES:
+        explorer, rows = se.explore(se.catalog.get(name).replace(seed=1)), []
+        for move in moves(explorer):
+            wall, cpu = time.perf_counter(), time.process_time()
+            move()
+            if explorer.result is None:
+                raise SystemExit(f"{name}: {explorer.message.value}")
+            count = explorer.result.scenario.replicates
+            rows.append((time.perf_counter() - wall, time.process_time() - cpu, count))
+        walls, cpus, counts = np.transpose(rows)
+        runs = f"{counts.min():.0f}-{counts.max():.0f}"
+        print(
+            f"{name:14} {runs:>9} {np.median(walls):9.2f} {walls.max():8.2f} "
+            f"{np.median(cpus):13.2f}",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    main()

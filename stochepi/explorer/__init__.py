@@ -1,0 +1,1 @@
+"""Sliders over a scenario, for notebooks. Only `panel` knows of widgets."""

@@ -1,0 +1,47 @@
+"""`stochepi.explore`, which loads widgets and plots only when it is called."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+from stochepi._checks import shown
+from stochepi._extras import missing_extra
+from stochepi.errors import InputError
+from stochepi.scenario import Scenario
+
+if TYPE_CHECKING:
+    from stochepi.explorer.panel import Explorer
+
+
+def explore(
+    scenario: Scenario | str,
+    *,
+    transmission: str | None = None,
+    parameters: Sequence[str] | Mapping[str, tuple[float, float]] = (),
+) -> Explorer:
+    """Sliders over a scenario's picture, for a notebook. Put the call last in a cell.
+
+    The sliders set population, transmission, reporting, hysteresis and dwell. One that cannot apply
+    is left out, with the reason. The widget's `result` is what it shows.
+
+    scenario: a `Scenario`, or a name from the catalogue.
+    transmission: the parameter for that slider; by default, it is read from the infection rates.
+    parameters: more sliders, as a list of numeric parameters or a dict of name -> (lower, upper).
+    """
+    try:
+        import ipywidgets  # noqa: F401
+    except ImportError:
+        raise missing_extra("stochepi.explore", "ipywidgets", "notebooks") from None
+    from stochepi import catalog
+    from stochepi.explorer.knobs import Knobs
+    from stochepi.explorer.panel import Explorer
+
+    if isinstance(scenario, str):
+        scenario = catalog.get(scenario)
+    elif not isinstance(scenario, Scenario):
+        raise InputError(
+            f"scenario is {shown(scenario)}. Give a name from the catalogue, or a "
+            "stochepi.Scenario, such as Scenario(model, initial, times) or result.scenario."
+        )
+    return Explorer(Knobs(scenario, transmission, parameters))

@@ -1,0 +1,142 @@
+"""Running a scenario quickly enough to follow a slider: fewer runs, or else a faster engine."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from stochepi.engines.methods import METHODS
+from stochepi.errors import InputError
+from stochepi.model.model import system_of
+from stochepi.model.stages import why_no_mean_field
+from stochepi.results.result import Result
+from stochepi.scenario import Scenario
+from stochepi.simulation import Simulation
+
+ENGINE_NAMES = {"gillespie": "Gillespie", "tau": "Tau-leaping", "ode": "ODE", "agents": "Agents"}
+
+_SECONDS = 0.45  # for the mean field and the runs; drawing takes the rest of the second
+_COUNTS = (1, 2, 5, 10, 20, 50, 100, 200)
+_PILOTS, _MAX_TIMES = 2, 250
+# The events that one run can take within that time, and the engine to turn to beyond them.
+_LIMITS = {"agents": (50_000, "gillespie"), "gillespie": (5_000_000, "tau")}
+_PATIENCE = 20  # how far past its limit an engine may go when no other can run the model
+
+
+@dataclass(frozen=True)
+class _Timing:
+    runs: int
+    events: float
+    seconds: float
+
+
+class Pacer:
+    """Learns from each draw how many runs the next can afford."""
+
+    def __init__(self, clock: Callable[[], float] = time.perf_counter) -> None:
+        self._clock = clock
+        self._timings: dict[str, _Timing] = {}
+        self._mean_field: tuple[object, Result] | None = None
+        self._single: dict[str, float] = {}  # engine -> the time of one run
+        self._overhead = 0.0  # the mean field's time
+
+    def run(self, scenario: Scenario, method: str, settings: object) -> tuple[Result, str]:
+        """The result, and a note of what was given up for speed.
+
+        settings: anything that is equal whenever the mean field is the same.
+        """
+        scenario = _on(scenario, method).replace(times=_thinned(scenario.times))
+        mean_field = self._noise_free(scenario, settings)
+        if mean_field and not is_random(scenario):
+            return mean_field, ""
+        events = _events(scenario, mean_field)
+        scenario = _on(scenario, _affordable(method, events, alone=mean_field is None))
+        wanted = _COUNTS[-1] if scenario.replicates == 1 else scenario.replicates
+        count = self._count(scenario, events, wanted)
+        result = self._timed(scenario, count, events)
+        if mean_field:
+            result.mean_field = mean_field
+        if scenario.method != method:
+            return result, f"{ENGINE_NAMES[method]} would be too slow at this size"
+        return result, "few runs, to keep up" if count < min(wanted, 50) else ""
+
+    def _noise_free(self, scenario: Scenario, settings: object) -> Result | None:
+        if why_no_mean_field(system_of(scenario.model)):
+            return None
+        key = settings, scenario._start().tolist(), scenario.processes and scenario.seed
+        if self._mean_field is None or self._mean_field[0] != key:
+            plain = scenario._noise_free()
+            if self._mean_field is None:
+                plain.run(progress=False)  # compiles, which must not be timed
+            began = self._clock()
+            self._mean_field = key, plain.run(progress=False)
+            self._overhead = self._clock() - began
+        return self._mean_field[1]
+
+    def _count(self, scenario: Scenario, events: float, wanted: int) -> int:
+        method = scenario.method
+        if method not in self._timings:
+            scenario.replace(replicates=1).run(progress=False)  # compiles
+            self._timed(scenario, 1, events)
+            self._single[method] = self._timings[method].seconds
+            for _ in range(_PILOTS):
+                if (count := self._count(scenario, events, wanted)) <= self._timings[method].runs:
+                    break
+                self._timed(scenario, count, events)
+        last = self._timings[method]
+        # Compiled engines steer all runs at once, so much of one run's time is shared by the rest.
+        shared = 0.0 if method == "agents" else min(self._single[method], 0.95 * last.seconds)
+        each = max(last.seconds - shared, 1e-6) / last.runs
+        if method in _LIMITS:
+            each *= max(events / last.events, 0.2)
+        spare = max(_SECONDS - self._overhead - shared, 0.25 * shared, 0.05)
+        if last.runs > 1 and 0.5 < last.runs * each / spare < 1.2:
+            return min(last.runs, wanted)  # timings wobble, and the picture should not
+        return min(wanted, max(n for n in _COUNTS if n == 1 or n * each <= spare))
+
+    def _timed(self, scenario: Scenario, count: int, events: float) -> Result:
+        began = self._clock()
+        result = scenario.replace(replicates=count).run(progress=False)
+        self._timings[scenario.method] = _Timing(count, events, self._clock() - began)
+        return result
+
+
+def is_random(scenario: Scenario) -> bool:
+    """Whether two runs can differ."""
+    single = scenario.replace(replicates=1)
+    return bool(scenario.processes) or single._noise_free() is not single
+
+
+def _on(scenario: Scenario, method: str) -> Scenario:
+    """The scenario on another engine, to which its tolerance would mean something else."""
+    if method == scenario.method:
+        return scenario
+    budget = scenario.max_events if "max_events" in METHODS[method].options else None
+    return scenario.replace(method=method, tolerance=None, max_events=budget)
+
+
+def _thinned(times: np.ndarray) -> np.ndarray:
+    """No more output times than a panel can show."""
+    return np.append(times[: -1 : -(-len(times) // _MAX_TIMES)], times[-1])
+
+
+def _events(scenario: Scenario, mean_field: Result | None) -> float:
+    """Roughly the work in one run. Each agent costs as much as an event, even if it never moves."""
+    if mean_field is None:
+        return 1 + Simulation(scenario.replace(replicates=1)).python_events
+    moves = mean_field.flows[list(scenario.model.transitions)].iloc[-1].sum()
+    return float(1 + moves + scenario._start().sum() * (scenario.method == "agents"))
+
+
+def _affordable(method: str, events: float, *, alone: bool) -> str:
+    while not alone and method in _LIMITS and events > _LIMITS[method][0]:
+        method = _LIMITS[method][1]
+    if alone and events > _PATIENCE * _LIMITS[method][0]:
+        raise InputError(
+            f"One run would take about {events:,.0f} moves, and only agents can run this model. "
+            "Choose a smaller population, or use scenario.run()."
+        )
+    return method

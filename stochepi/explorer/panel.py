@@ -1,0 +1,122 @@
+"""The widget: sliders, a choice of engine, a button and the picture."""
+
+from __future__ import annotations
+
+import html
+import io
+import time
+import warnings
+from typing import Any
+
+import ipywidgets as widgets
+
+from stochepi.errors import StochepiError, StochepiWarning
+from stochepi.explorer.knobs import Knob, Knobs
+from stochepi.explorer.pacing import ENGINE_NAMES, Pacer, is_random
+from stochepi.results.plots.ensemble import quick_figure
+from stochepi.results.result import Result
+
+
+class Explorer(widgets.VBox):
+    """What `stochepi.explore` returns.
+
+    result: the `Result` in the picture, or None after an error. Its `scenario` repeats it.
+    sliders: the sliders by name; `engine` and `button` are the other two controls.
+    picture, message: the image, and the text under it.
+    left_out: the sliders that are not offered, and why.
+    """
+
+    def __init__(self, knobs: Knobs) -> None:
+        self._knobs, self._pacer, self._seed = knobs, Pacer(), knobs.scenario.seed or 0
+        self.result: Result | None = None
+        self.left_out = knobs.left_out
+        self.sliders = {name: _slider(name, knob) for name, knob in knobs.knobs.items()}
+        self.engine = widgets.ToggleButtons(
+            options=[(text, name) for name, text in ENGINE_NAMES.items() if name in knobs.methods],
+            value=knobs.scenario.method,
+            style={"button_width": "auto"},
+        )
+        self.button = widgets.Button(description="New draw", icon="refresh", button_style="primary")
+        self.picture = widgets.Image(format="png", layout={"width": "100%", "max_width": "1200px"})
+        self.picture.add_class("stochepi-picture")
+        self.message = widgets.HTML()
+        rows = list(self.sliders.values()), [self.engine, self.button]
+        boxes = [widgets.HBox(row, layout={"flex_flow": "row wrap"}) for row in rows]
+        super().__init__([*boxes, self.picture, self.message, widgets.HTML(_absent(self.left_out))])
+        for control in (*self.sliders.values(), self.engine):
+            control.observe(self._redraw, names="value")
+        self.button.on_click(self._draw_again)
+        self._redraw()
+
+    def _draw_again(self, button: object) -> None:
+        self._seed += 1
+        self._redraw()
+
+    def _redraw(self, change: object = None) -> None:
+        self.result, self.picture.layout.opacity = None, "0.4"
+        self.message.value = "Running… (an engine's first run of a model compiles it)"
+        try:
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always", StochepiWarning)
+                status = self._draw()
+        except (Exception, KeyboardInterrupt) as error:  # a callback's traceback would go unseen
+            kind = "" if isinstance(error, StochepiError) else f"{type(error).__name__}: "
+            # The old picture must not pass for that of the new settings.
+            self.picture.layout.display = "none"
+            self.message.value = _line(f"{kind}{error}", "#D55E00", "alert")
+            return
+        self.picture.layout.display, self.picture.layout.opacity = None, None
+        notes = dict.fromkeys(str(warning.message) for warning in caught)
+        self.message.value = status + "".join(_line(note, "#E69F00", "note") for note in notes)
+
+    def _draw(self) -> str:
+        began = time.perf_counter()
+        values = {name: slider.value for name, slider in self.sliders.items()}
+        scenario = self._knobs.scenario_at(values).replace(seed=self._seed)
+        values.pop("reporting", None)  # the mean field sees exactly
+        result, note = self._pacer.run(scenario, self.engine.value, values)
+        image = io.BytesIO()
+        quick_figure(result, note).savefig(
+            image, format="png", dpi=100, pil_kwargs={"compress_level": 1}
+        )
+        self.result, self.picture.value = result, image.getvalue()
+        self.button.disabled = not is_random(result.scenario)
+        return f"{_headline(result)} Drawn in {time.perf_counter() - began:.2f} s."
+
+
+def _slider(name: str, knob: Knob) -> Any:
+    slider = widgets.SelectionSlider(
+        options=[(knob.text(value), value) for value in knob.values],
+        value=knob.start,
+        description=knob.label,
+        continuous_update=False,
+        style={"description_width": "140px"},
+        layout={"width": "400px"},
+    )
+    return slider.add_class(f"stochepi-{name.replace(' ', '-')}")
+
+
+def _headline(result: Result) -> str:
+    """The seed and, under a supervisor, the figure that hysteresis and dwell act on."""
+    if not is_random(result.scenario):
+        return "Nothing is random here."
+    text = f"Seed {result.seed}."
+    if "decisions" in result.tables:
+        text += f" Switches per run: {len(result.switches) / result.scenario.replicates:.1f}"
+        if "decisions" in result._beside.tables:
+            text += f", against {len(result._beside.switches)} without noise"
+        text += "."
+    return text
+
+
+def _absent(left_out: dict[str, str]) -> str:
+    by_reason: dict[str, list[str]] = {}
+    for name, reason in left_out.items():
+        by_reason.setdefault(reason, []).append(name)
+    lines = (f"No {' or '.join(names)}: {reason}." for reason, names in by_reason.items())
+    return f'<span style="opacity: 0.7">{html.escape(" ".join(lines))}</span>'
+
+
+def _line(text: str, colour: str, role: str) -> str:
+    look = f"border-left: 4px solid {colour}; padding-left: 8px; line-height: 1.5"
+    return f'<div role="{role}" style="{look}">{html.escape(text)}</div>'

@@ -1,0 +1,128 @@
+"""Drawing a model's flow diagram."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgb
+from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties
+from matplotlib.patches import FancyBboxPatch, Polygon, Rectangle
+from matplotlib.textpath import text_to_path
+
+import stochepi._checks as checks
+from stochepi._checks import Floats
+from stochepi.model.model import Model
+from stochepi.results.plots import style
+from stochepi.results.plots.diagram.arrows import Arrow, arrows_of
+from stochepi.results.plots.diagram.layout import Page, centres_of, columns_of
+
+_NAME_SIZE, _LABEL_SIZE, _LINE_HEIGHT = 20, 12, 0.21
+_MAX_MOVES_WITH_RATES = 10
+_LINES: dict[str, Any] = {"flow": "-", "pulse": (0, (3, 1.5)), "product": (0, (1, 1.5))}
+_DETAIL = "#555555"
+
+
+def plot_diagram(model: Model, ax: Axes | None, rates: bool | None) -> Figure:
+    few = len(model.transitions) + len(model.pulses) <= _MAX_MOVES_WITH_RATES
+    arrows = arrows_of(model, few if rates is None else checks.flag("rates", rates))
+    halves = [_half_size(arrow) for arrow in arrows]
+    page = _page(model, arrows, halves)
+
+    def length(k: int) -> float:
+        ends = [page.centres.get(str(name), 0) for name in (arrows[k].source, arrows[k].target)]
+        return float(np.hypot(*np.subtract(*ends))) if arrows[k].joins else np.inf
+
+    # Short arrows have the least choice of route, and stubs the least choice of label.
+    order = sorted(range(len(arrows)), key=length)
+    curves = {k: page.route(arrows[k]) for k in order}
+    order.sort(key=lambda k: arrows[k].joins)
+    places = {k: page.label(arrows[k], curves[k], halves[k]) for k in order}
+
+    low, high = page.bounds()
+    ax, scale = _canvas(ax, low, high)
+    colours = style.colours(model.compartments)
+    for name, centre in page.centres.items():
+        _draw_box(ax, name, centre, page.half_box, colours[name], scale, _beds(model, name))
+    for k, arrow in enumerate(arrows):
+        _draw_arrow(ax, arrow, curves[k], colours.get(str(arrow.source), style.MUTED), scale)
+        _draw_label(ax, arrow, places[k], halves[k], scale)
+    return style.figure_of(ax)
+
+
+def _page(model: Model, arrows: list[Arrow], halves: list[Floats]) -> Page:
+    names = model.compartments
+    widths = [_width(name, _NAME_SIZE) for name in names]
+    widths += [_width(_beds(model, name), _LABEL_SIZE) for name in model.beds]
+    half_box = np.array([max(0.42, max(widths) / 2 + 0.15), 0.4 if model.beds else 0.32])
+    linking = [half for half, arrow in zip(halves, arrows, strict=True) if arrow.joins]
+    widest, tallest = np.max([np.array([0.5, 0.2]), *linking], axis=0)
+    columns = columns_of(names, arrows)
+    across = 2 * (half_box[0] + widest) + (0.4 if max(map(len, columns)) == 1 else 0.9)
+    stubs = not all(arrow.joins for arrow in arrows)
+    down = 2 * half_box[1] + max(2 * tallest + 0.5, 1.05 * stubs)
+    return Page(centres_of(columns, across, down), half_box)
+
+
+def _beds(model: Model, name: str) -> str:
+    return f"beds: {model.beds[name]}" if name in model.beds else ""
+
+
+def _width(text: str, size: float) -> float:
+    font = FontProperties(size=size)
+    return text_to_path.get_text_width_height_descent(text, font, ismath=False)[0] / 72
+
+
+def _half_size(arrow: Arrow) -> Floats:
+    width = max(_width(line, _LABEL_SIZE) for line, _ in arrow.lines)
+    return np.array([width, _LINE_HEIGHT * len(arrow.lines)]) / 2
+
+
+def _canvas(ax: Axes | None, low: Floats, high: Floats) -> tuple[Axes, float]:
+    """The Axes, and the factor by which text must shrink to keep its place in it."""
+    own = ax is None
+    ax = style.single_axes(ax, *(high - low))
+    if own:
+        style.figure_of(ax).set_layout_engine("none")
+        ax.set_position((0, 0, 1, 1))
+    room = ax.bbox.size / style.figure_of(ax).dpi
+    ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
+    ax.set_axis_off()
+    return ax, float((room / (high - low)).min())
+
+
+def _draw_box(
+    ax: Axes, name: str, centre: Floats, half: Floats, colour: str, scale: float, note: str
+) -> None:
+    tint = 1 - 0.22 * (1 - np.array(to_rgb(colour)))
+    box = FancyBboxPatch(
+        tuple(centre - half), *(2 * half), boxstyle="round,pad=0,rounding_size=0.1",
+        facecolor=tuple(tint), edgecolor=colour, linewidth=3 * scale,
+    )  # fmt: skip
+    ax.add_patch(box)
+    x, y = centre
+    _write(ax, x, y + 0.1 * bool(note), name, _NAME_SIZE * scale, style.INK)
+    if note:
+        _write(ax, x, y - 0.22, note, _LABEL_SIZE * scale, _DETAIL)
+
+
+def _draw_arrow(ax: Axes, arrow: Arrow, curve: Floats, colour: str, scale: float) -> None:
+    shaft = curve[np.hypot(*(curve - curve[-1]).T) > 0.13]
+    back = (shaft[-1] - curve[-1]) / np.hypot(*(shaft[-1] - curve[-1]))
+    base, side = curve[-1] + 0.19 * back, 0.075 * np.array([-back[1], back[0]])
+    ax.plot(*shaft.T, color=colour, linewidth=2.2 * scale, linestyle=_LINES[arrow.kind])
+    ax.add_patch(Polygon([curve[-1], base + side, base - side], color=colour, linewidth=0))
+
+
+def _draw_label(ax: Axes, arrow: Arrow, centre: Floats, half: Floats, scale: float) -> None:
+    backing = Rectangle(tuple(centre - half), *(2 * half), color="white", linewidth=0, zorder=2.5)
+    ax.add_patch(backing)
+    for row, (line, is_name) in enumerate(arrow.lines):
+        y = centre[1] + _LINE_HEIGHT * ((len(arrow.lines) - 1) / 2 - row)
+        _write(ax, centre[0], y, line, _LABEL_SIZE * scale, style.INK if is_name else _DETAIL)
+
+
+def _write(ax: Axes, x: float, y: float, text: str, size: float, colour: str) -> None:
+    ax.text(x, y, style.plain(text), fontsize=size, color=colour, ha="center", va="center_baseline")
