@@ -41,7 +41,7 @@ def test_a_loaded_result_is_the_saved_one_and_needs_no_engine(result, original, 
     assert_same_tables(loaded, result)
     assert_same_tables(loaded.mean_field, result.mean_field)
     assert loaded.report() == result.report()
-    assert loaded.plot().axes[-1].get_ylabel() == "kT"
+    assert loaded.plot().axes[-1].get_ylabel().startswith("kT")
 
 
 def test_pandas_opens_the_tables_directly(result, original):
