@@ -149,16 +149,17 @@ def test_people_who_leave_the_queue_follow_erlang_a():
 
 
 def test_superspreading_gives_negative_binomial_offspring():
-    k, first = 0.4, 4000
+    k = 0.4
     transitions = {
         "infection": se.Transition(
             "-> J", "2 * I", infectors="I", infectiousness=stats.gamma(k, scale=1 / k)
         ),
         "recovery": se.Transition("I ->", duration=1),
+        "arrival": ("-> I", "1000 if t < 3 else 0"),
     }
-    cases = agents(se.Model(["I", "J"], transitions), {"I": first}, [0, 2]).people.cases
+    cases = agents(se.Model(["I", "J"], transitions), {"I": 1000}, [0, 4]).people.cases
     offspring = cases.query("generation == 0")["offspring"]
-    counts = np.bincount(offspring)[:6]
+    counts, first = np.bincount(offspring)[:6], len(offspring)
     assert binomial_errors(counts, first, stats.nbinom(k, k / (k + 2)).pmf(range(6))) < LIMIT
     assert binomial_errors(counts, first, stats.poisson(2).pmf(range(6))) > LIMIT
     assert stats.kstest(cases["generation_interval"].dropna(), "uniform").pvalue > 1e-4

@@ -18,12 +18,12 @@ if TYPE_CHECKING:
 class Person:
     """Sleeps until called: by a waiting time that ends, a free bed, chance or a pulse."""
 
-    __slots__ = ("bed", "call", "factors", "number", "place", "slot")
+    __slots__ = ("bed", "call", "factors", "leaf", "number", "place", "slot")
 
     def __init__(self, town: Town, number: int) -> None:
         self.number = number
         self.place: Place | None = None
-        self.slot = 0  # the position among the people of that place
+        self.slot = self.leaf = 0  # positions among that place's people, and in its weights
         self.bed: Request | None = None
         self.factors: list[float] | None = None  # how infectious, as a case
         simpy.Process(town.clock, self.live(town))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from array import array
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
@@ -27,6 +28,8 @@ class Place:
         self.ward: Ward | None = None
         self.ward_ahead: Ward | None = None
         self.weights: dict[int, Weights] = {}  # by kind of infectiousness
+        self.owners: dict[int, Person] = {}  # by leaf of the weights
+        self._free: list[int] = []
 
     def call_when(self, event: simpy.Event, call: simpy.Event, move: Move) -> None:
         """Let `event` end a stay with `move`, unless something else has ended it by then."""
@@ -37,8 +40,10 @@ class Place:
         self.people.append(person)
         if self.weights:
             person.factors = person.factors or self.town.draw_factors()
+            person.leaf = self._free.pop() if self._free else len(self.owners)
+            self.owners[person.leaf] = person
             for kind, weights in self.weights.items():
-                weights.set(person.slot, person.factors[kind])
+                weights.set(person.leaf, person.factors[kind])
 
     def remove(self, person: Person) -> None:
         last = self.people.pop()
@@ -46,23 +51,23 @@ class Place:
             self.people[person.slot], last.slot = last, person.slot
         person.place = None
         if self.weights:
-            assert last.factors is not None
-            for kind, weights in self.weights.items():
-                weights.set(person.slot, last.factors[kind])
-                weights.set(len(self.people), 0.0)
+            del self.owners[person.leaf]
+            self._free.append(person.leaf)
+            for weights in self.weights.values():
+                weights.set(person.leaf, 0.0)
 
     def pick(self, uniform: float, kind: int | None = None) -> Person:
         """Anyone, with equal chances or in proportion to one kind of infectiousness."""
         if kind is None:
             return self.people[int(uniform * len(self.people))]
-        return self.people[self.weights[kind].find(uniform)]
+        return self.owners[self.weights[kind].find(uniform)]
 
 
 class Weights:
     """A binary tree of partial sums. Each is added afresh, so rounding never builds up."""
 
     def __init__(self) -> None:
-        self._leaves, self._sums = 1, [0.0, 0.0]
+        self._leaves, self._sums = 1, array("d", [0.0, 0.0])
 
     @property
     def total(self) -> float:
@@ -79,16 +84,16 @@ class Weights:
             sums[node] = weight
 
     def find(self, uniform: float) -> int:
-        sums, node, left = self._sums, 1, uniform * self.total
-        while node < self._leaves:
+        sums, leaves, node, left = self._sums, self._leaves, 1, uniform * self.total
+        while node < leaves:
             node *= 2
-            if left >= sums[node] and sums[node + 1]:
-                left -= sums[node]
+            if left >= (first := sums[node]) and sums[node + 1]:
+                left -= first
                 node += 1
-        return node - self._leaves
+        return node - leaves
 
     def _grow(self) -> None:
         old, self._leaves = self._sums[self._leaves :], 2 * self._leaves
-        self._sums = sums = [0.0] * self._leaves + old + [0.0] * len(old)
+        self._sums = sums = array("d", [0.0]) * self._leaves + old + array("d", [0.0]) * len(old)
         for node in range(self._leaves - 1, 0, -1):
             sums[node] = sums[2 * node] + sums[2 * node + 1]

@@ -162,6 +162,7 @@ class Town:
                     person.call.callbacks.clear()
             place.people.clear()
             place.weights.clear()
+            place.owners.clear()
             if place.ward:
                 place.ward.users.clear()
                 place.ward.put_queue.clear()
