@@ -40,6 +40,8 @@ class Switching:
         self.edges = [start, *shared.tests.tolist(), shared.settings.end]
         self.everyone = np.ones(count, dtype=bool)
         self.switched_at = np.full(count, start)
+        # Progress is the plant's, however far the candidates have got.
+        self._tick = lambda time: plant._batch.tick(plant._batch.time)
 
         sensor = Sensor(clock, plant, shared.gauge, np.array(self.edges[:-1]))
         track = bank._moves() and not shared.gauge.exact
@@ -174,9 +176,6 @@ class Switching:
             fixed=not self.options.bank._moves(),
             tick=self._tick,
         )
-
-    def _tick(self, time: float) -> None:
-        self.plant._batch.tick(self.plant._batch.time)
 
     def _resync(self, members: Mask, acted: Ints) -> None:
         self.board.resync(members, self.estimator.state, acted)
