@@ -28,8 +28,7 @@ if TYPE_CHECKING:
 
 _BANDS = ((0.05, 0.95, 0.18), (0.25, 0.75, 0.25))
 _DASHES = style.DASHES
-_SCALE_GAP = 8  # a compartment this many times smaller than its panel's largest gets another
-_MAX_COUNT_PANELS, _MAX_GAIN_PANELS, _MAX_STEPS = 3, 6, 600
+_MAX_GAIN_PANELS, _MAX_STEPS = 6, 600
 _MAX_STACKED = 4  # with more panels, the gains go beside the counts, so that all fit on a screen
 
 
@@ -109,7 +108,7 @@ def _side_by_side(figure: Figure, counts: int, gains: int) -> list[Axes]:
     columns = figure.add_gridspec(1, len(sizes), width_ratios=[3, 2][: len(sizes)])
     axes: list[Axes] = []
     for k, size in enumerate(sizes):
-        axes += list(np.ravel(columns[k].subgridspec(size, 1).subplots(sharex=True)))
+        axes += list(columns[k].subgridspec(size, 1).subplots(sharex=True, squeeze=False)[:, 0])
     return axes
 
 
@@ -124,17 +123,7 @@ def _given_panels(ax: Any, gains: int) -> list[Axes]:
 
 
 def _by_scale(result: Result, names: Sequence[str]) -> list[list[str]]:
-    """Group compartments of like size, so that large ones do not flatten small ones."""
-    peaks = {name: float(result._paths(name).max(axis=1).mean()) for name in names}
-    groups = [sorted(names, key=lambda name: -peaks[name])]
-    while len(groups) < _MAX_COUNT_PANELS:
-        sizes = [np.log([peaks[name] for name in group if peaks[name]] or [1]) for group in groups]
-        widest = int(np.argmax([size[0] - size[-1] for size in sizes]))
-        if np.ptp(sizes[widest]) <= np.log(_SCALE_GAP):
-            break
-        cut = 1 + int(np.diff(sizes[widest]).argmin())  # at the largest gap
-        groups[widest : widest + 1] = groups[widest][:cut], groups[widest][cut:]
-    return [sorted(group, key=list(names).index) for group in groups]
+    return style.by_scale({name: result._paths(name).max(axis=1).mean() for name in names})
 
 
 def _draw_counts(ax: Axes, result: Result, names: Sequence[str], paths: int) -> None:
@@ -157,21 +146,28 @@ def _draw_counts(ax: Axes, result: Result, names: Sequence[str], paths: int) -> 
             ax.plot(times, curve, color=style.INK, linewidth=1.5, linestyle=_DASHES, zorder=5)
         handles.append(Line2D([], [], color=colour, linewidth=4, label=style.plain(name)))
     for name, cap in _caps(result).items():
-        if name in names and cap < 3 * ax.get_ylim()[1]:  # one far above would flatten the curves
+        if name in names and cap < 3 * ax.dataLim.y1:  # one far above would flatten the curves
             line = ax.axhline(cap, color=colours[name], linewidth=2, linestyle=":")
             line.set_label(style.plain(f"{name} cap"))
             handles.append(line)
     shares = not result.scenario._start().sum() > 1 + 1e-6 and result.scenario.method == "ode"
     style.dress(ax, ylabel="Share of the population" if shares else "People")
     style.count_ticks(ax)
-    low, high = ax.dataLim.intervaly
-    if not 0.8 * high < low < (1 - 1e-7) * high:  # from zero, such a path would look constant
-        top = 1.05 * high or 1.0
-        ax.set_ylim(-0.015 * top, top)
+    _set_range(ax)
     style.legend(
         ax, handles=handles, loc="upper left", bbox_to_anchor=(1, 1), handlelength=1,
         ncols=1 + (len(names) - 1) // 10,
     )  # fmt: skip
+
+
+def _set_range(ax: Axes) -> None:
+    """From zero, unless the paths would then look constant. Axes that share it must fit too."""
+    spans = np.array([one.dataLim.intervaly for one in ax.get_shared_y_axes().get_siblings(ax)])
+    low, high = spans[:, 0].min(), spans[:, 1].max()
+    if 0.8 * high < low < (1 - 1e-7) * high:
+        ax.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
+    else:
+        ax.set_ylim(-0.015 * (high or 1), 1.05 * (high or 1))
 
 
 def _caps(result: Result) -> dict[str, float]:
@@ -206,8 +202,8 @@ def _draw_gain(ax: Axes, result: Result, name: str) -> None:
     values = gain_paths(result, name, edges)
     if len(values) > 1:
         for low, high, alpha in _BANDS:
-            band = np.quantile(values, [low, high], axis=0, method="inverted_cdf")
-            ax.fill_between(edges, *band, step="post", color=style.GAIN, alpha=alpha, linewidth=0)
+            below, above = np.quantile(values, [low, high], axis=0, method="inverted_cdf")
+            ax.fill_between(edges, below, above, step="post", color=style.GAIN, alpha=alpha, lw=0)
     ax.step(edges, values.mean(axis=0), where="post", color=style.GAIN, linewidth=2)
     if result._beside is not result:
         plan = _planned(result._beside, name, edges)

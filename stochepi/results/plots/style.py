@@ -1,7 +1,7 @@
 """The one look of all plots, applied to each Axes and never to Matplotlib's global settings."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -23,6 +23,8 @@ INK, MUTED, GRID = "#1A1A1A", "#6B6B6B", "#E6E6E6"
 GAIN = "#332288"
 DASHES: Any = (0, (4, 2))  # the mean field
 LABEL_SIZE, TICK_SIZE, TITLE_SIZE = 12, 11, 13
+_SCALE_GAP = 8  # a panel is split if its largest compartment is this many times its smallest
+_MAX_PANELS = 3
 
 
 def colours(compartments: Sequence[str]) -> dict[str, str]:
@@ -30,7 +32,21 @@ def colours(compartments: Sequence[str]) -> dict[str, str]:
     chosen = {name: _USUAL[name] for name in compartments if name in _USUAL}
     free = [colour for colour in PALETTE if colour not in (*chosen.values(), GAIN)]
     others = [name for name in compartments if name not in chosen]
-    return chosen | {name: free[k % len(free)] for k, name in enumerate(others)}
+    chosen |= {name: free[k % len(free)] for k, name in enumerate(others)}
+    return {name: chosen[name] for name in compartments}
+
+
+def by_scale(peaks: Mapping[str, float]) -> list[list[str]]:
+    """Group compartments of like size into panels, so that large ones do not flatten small ones."""
+    groups = [sorted(peaks, key=lambda name: -peaks[name])]
+    while len(groups) < _MAX_PANELS:
+        sizes = [np.log([peaks[k] for k in group if peaks[k] > 0] or [1]) for group in groups]
+        widest = int(np.argmax([np.ptp(size) for size in sizes]))
+        if np.ptp(sizes[widest]) <= np.log(_SCALE_GAP):
+            break
+        cut = 1 + int(np.diff(sizes[widest]).argmin())  # at the largest gap
+        groups[widest : widest + 1] = groups[widest][:cut], groups[widest][cut:]
+    return [[name for name in peaks if name in group] for group in groups]
 
 
 def plain(text: object) -> str:
@@ -62,16 +78,15 @@ def figure_of(ax: Axes) -> Figure:
 def _shown_once(figure: Any) -> Figure:
     """A notebook shows a cell's value and then every open figure, which would make two copies."""
     if "matplotlib_inline.backend_inline" in sys.modules:
-        figure._repr_mimebundle_ = partial(_close_if_cell_value, figure)
+        figure._repr_mimebundle_ = partial(_close_when_shown, figure)
     return figure
 
 
-def _close_if_cell_value(figure: Figure, **formats: Any) -> None:
-    """IPython calls this before it renders the figure. Returning None leaves the rendering to it."""
+def _close_when_shown(figure: Figure, **formats: Any) -> None:
+    """IPython calls this as it shows the figure. Returning None leaves the rendering to it."""
     import matplotlib.pyplot as plt
 
-    shell = sys.modules["IPython"].get_ipython()
-    if "inline" in plt.get_backend() and shell and getattr(shell.displayhook, "is_active", True):
+    if "inline" in plt.get_backend():
         plt.close(figure)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -32,8 +33,9 @@ def plot_diagram(model: Model, ax: Axes | None, rates: bool | None) -> Figure:
     page = _page(model, arrows, halves)
 
     def length(k: int) -> float:
-        ends = [page.centres.get(str(name), 0) for name in (arrows[k].source, arrows[k].target)]
-        return float(np.hypot(*np.subtract(*ends))) if arrows[k].joins else np.inf
+        if not arrows[k].joins:
+            return math.inf
+        return math.dist(page.centres[str(arrows[k].source)], page.centres[str(arrows[k].target)])
 
     # Short arrows have the least choice of route, and stubs the least choice of label.
     order = sorted(range(len(arrows)), key=length)
@@ -87,7 +89,7 @@ def _canvas(ax: Axes | None, low: Floats, high: Floats) -> tuple[Axes, float]:
     if own:
         style.figure_of(ax).set_layout_engine("none")
         ax.set_position((0, 0, 1, 1))
-    room = ax.bbox.size / style.figure_of(ax).dpi
+    room = np.array(ax.bbox.size) / style.figure_of(ax).dpi
     ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
     ax.set_axis_off()
     return ax, float((room / (high - low)).min())
@@ -98,7 +100,7 @@ def _draw_box(
 ) -> None:
     tint = 1 - 0.22 * (1 - np.array(to_rgb(colour)))
     box = FancyBboxPatch(
-        tuple(centre - half), *(2 * half), boxstyle="round,pad=0,rounding_size=0.1",
+        tuple(centre - half), 2 * half[0], 2 * half[1], boxstyle="round,pad=0,rounding_size=0.1",
         facecolor=tuple(tint), edgecolor=colour, linewidth=3 * scale,
     )  # fmt: skip
     ax.add_patch(box)

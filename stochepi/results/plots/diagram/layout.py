@@ -179,4 +179,4 @@ def _normal(way: Floats) -> Floats:
 
 
 def _inside(points: Floats, centre: Floats, half: Floats) -> np.ndarray:
-    return (np.abs(points - centre) < half).all(axis=1)
+    return np.asarray((np.abs(points - centre) < half).all(axis=1))

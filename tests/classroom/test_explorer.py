@@ -1,0 +1,187 @@
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+
+import stochepi as se
+from stochepi.explorer.knobs import Knobs
+from stochepi.explorer.pacing import Pacer
+
+TIMES = np.linspace(0, 20, 21)
+
+
+def own(rate="beta * S * I / N", move="S -> I", initial=None, **parameters):
+    """A user's scenario, with plain numbers for its initial counts."""
+    transitions = {"infection": (move, rate), "recovery": ("I -> R", "gamma * I")}
+    model = se.Model(["S", "I", "R"], transitions, {"gamma": 0.2, "N": 1000, **parameters})
+    return se.Scenario(model, initial or {"S": 990, "I": 10}, TIMES, replicates=20, seed=1)
+
+
+def knobs(scenario, transmission=None, parameters=()):
+    return Knobs(scenario, transmission, parameters)
+
+
+def moved(found, **values):
+    return found.scenario_at({name: knob.start for name, knob in found.knobs.items()} | values)
+
+
+@pytest.fixture
+def explorer():
+    return se.explore(se.catalog.get("sirc-priced").replace(replicates=10, seed=1))
+
+
+def test_each_slider_reaches_the_run_and_changes_the_picture(explorer):
+    settings = {
+        "population": (200, lambda s: s.model.parameters["N"]),
+        "transmission": (2.0, lambda s: s.model.parameters["beta"]),
+        "reporting": (0.05, lambda s: s.controller.observation.reporting),
+        "hysteresis": (0.02, lambda s: s.controller.relative_hysteresis),
+        "dwell": (6, lambda s: s.controller.dwell),
+    }
+    assert list(explorer.sliders) == list(settings)
+    for name, (value, read) in settings.items():
+        before = bytes(explorer.picture.value)
+        explorer.sliders[name].value = value
+        shown = explorer.result
+        assert read(shown.scenario) == value
+        assert bytes(explorer.picture.value) != before
+        again = shown.scenario.run()
+        pd.testing.assert_frame_equal(shown.states, again.states)
+        pd.testing.assert_frame_equal(shown.mean_field.states, again.mean_field.states)
+    assert not plt.get_fignums()
+
+
+def test_a_new_draw_changes_the_runs_and_the_ode_has_none(explorer):
+    first = explorer.result
+    explorer.button.click()
+    assert explorer.result.seed != first.seed
+    assert not np.array_equal(explorer.result._paths("I")[0], first._paths("I")[0])
+    explorer.engine.value = "ode"
+    assert explorer.result.scenario.method == "ode"
+    assert explorer.button.disabled
+    explorer.sliders["reporting"].value = 0.1
+    assert not explorer.button.disabled
+
+
+def test_a_large_population_moves_to_a_faster_engine_and_says_so():
+    result, note = Pacer().run(se.catalog.sir(population=1e6).replace(seed=1), "agents", None)
+    assert (result.scenario.method, note) == ("gillespie", "Agents would be too slow at this size")
+
+
+@pytest.mark.parametrize(("cost", "least", "most"), [(1e-5, 200, 200), (0.03, 5, 15), (2, 1, 1)])
+def test_the_number_of_runs_follows_their_cost(monkeypatch, cost, least, most):
+    now, run = [0.0], se.Scenario.run
+
+    def slowly(scenario, **options):
+        now[0] += cost * scenario.replicates
+        return run(scenario, **options)
+
+    monkeypatch.setattr(se.Scenario, "run", slowly)
+    result, note = Pacer(lambda: now[0]).run(se.catalog.sir().replace(seed=1), "gillespie", None)
+    assert least <= result.scenario.replicates <= most
+    assert ("few runs" in note) == (most < 50)
+
+
+def test_an_error_shows_in_the_widget_in_place_of_the_picture():
+    explorer = se.explore(own(beta=0.5), parameters={"gamma": (-1, 1)})
+    explorer.sliders["gamma"].value = -1
+    assert explorer.result is None
+    assert explorer.picture.layout.display == "none"
+    assert re.search('role="alert".*recovery', explorer.message.value)
+    explorer.sliders["gamma"].value = 1
+    assert explorer.picture.layout.display is None
+    assert "alert" not in explorer.message.value
+
+
+@pytest.mark.parametrize(
+    ("scenario", "label"),
+    [
+        (own("k * S * I / N", k=0.5), "k"),
+        (own("R0 * gamma * S * I / N", R0=2.5), "R0"),
+        (own("(1 - u) * c * S * I / N", "S + I -> 2 I", u=0.5, c=1.0), "c"),
+        (own(beta="b * (1 + a * cos(t))", a=0.3, b=0.5), "b"),
+        (own("0.5 * S * I / N"), "factor"),
+        (own(beta=pd.Series([0.5, 0.2], index=[0, 10])), "factor"),
+    ],
+)
+def test_the_transmission_slider_scales_the_infection_rate_alone(scenario, label):
+    found = knobs(scenario)
+    knob = found.knobs["transmission"]
+    assert knob.label == f"Transmission ({label})"
+    state = {"S": 1000}
+
+    def growth(model):
+        return se.theory.jacobian(model, at=state, time=0)
+
+    before = np.asarray(growth(scenario.model))
+    after = np.asarray(growth(moved(found, transmission=2 * knob.start).model))
+    np.testing.assert_allclose(after[[0, 2], 1], [2 * before[0, 1], before[2, 1]])
+
+
+@pytest.mark.parametrize("size", [1000, "S + I + R"])
+def test_plain_initial_counts_scale_with_the_population(size):
+    scenario = own(beta=0.5, N=size).replace(method="ode", replicates=1)
+    larger = moved(knobs(scenario), population=50_000).run().states["I"]
+    np.testing.assert_allclose(larger, 50 * scenario.run().states["I"], rtol=1e-6)
+
+
+def test_sliders_that_cannot_apply_are_left_out_with_the_reason():
+    found = knobs(own("beta * S * I", beta=5e-4))
+    assert list(found.knobs) == ["transmission"]
+    assert "do not grow in step" in found.left_out["population"]
+    assert found.left_out["dwell"] == "there is no controller"
+    in_shares = own(beta=0.5, N=1).replace(method="ode", initial={"S": 0.99, "I": 0.01})
+    assert knobs(in_shares).methods == ["ode"]
+    assert "no move is an infection" in knobs(own("beta * S", beta=0.1)).left_out["transmission"]
+
+
+def test_a_model_that_only_agents_can_run():
+    moves = {
+        "illness": ("S -> Q", "k * S"),
+        "admission": se.Transition("Q -> H", queue=True),
+        "discharge": ("H -> S", "0.2 * H"),
+    }
+    model = se.Model(["S", "Q", "H"], moves, {"k": 0.05}, beds={"H": 5})
+    explorer = se.explore(se.Scenario(model, {"S": 50}, TIMES, method="agents", replicates=2))
+    assert explorer.engine.options == (("Agents", "agents"),)
+    assert explorer.result.states["H"].max() == 5
+    explorer.sliders["population"].value = 500_000
+    assert "Choose a smaller population" in explorer.message.value
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"transmission": "betta"}, "Did you mean 'beta'"),
+        ({"parameters": ["kV"]}, "the controller sets 'kV'"),
+        ({"parameters": ["N"]}, "the population slider sets 'N'"),
+        ({"parameters": {"gamma": (2, 1)}}, "the lower first"),
+        ({"parameters": {"gamma": (0, np.inf)}}, "finite"),
+    ],
+)
+def test_bad_options_are_refused(options, message):
+    with pytest.raises(se.InputError, match=message):
+        se.explore("sirc", **options)
+
+
+def test_a_model_is_not_a_scenario():
+    with pytest.raises(se.InputError, match=r"Scenario\(model, initial, times\)"):
+        se.explore(own(beta=0.5).model)
+
+
+def test_a_missing_extra_names_its_command(monkeypatch):
+    monkeypatch.setitem(sys.modules, "ipywidgets", None)
+    with pytest.raises(se.InputError, match=r"pip install -e .*\[notebooks\]"):
+        se.explore("sir")
+
+
+@pytest.mark.slow
+def test_the_speed_script_runs():
+    script = Path(__file__).parents[2] / "experiments" / "explore_speed.py"
+    done = subprocess.run([sys.executable, script, "--quick"], capture_output=True, text=True)
+    assert done.stdout.splitlines()[-1].startswith("sir "), done.stderr
