@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from stochepi.cli.options import scenario_options
+from stochepi.cli.options import Place, scenario_options
 
 
 @click.command("list")
@@ -22,7 +22,7 @@ def list_scenarios() -> None:
 @scenario_options
 @click.option(
     "--out",
-    type=click.Path(dir_okay=False, path_type=Path),
+    type=Place(dir_okay=False),
     metavar="FILE",
     help="Write it to this file.",
 )
@@ -35,10 +35,13 @@ def new(scenario: str, out: Path | None, overwrite: bool, **changes: Any) -> Non
     stochepi run mine.toml
     """
     from stochepi.cli import inputs, outputs
+    from stochepi.errors import InputError
     from stochepi.files.scenario_files import commented_text
 
     outputs.check_overwrite(out, overwrite)
     asked = inputs.request(scenario, **changes)
+    if asked.sweep and out and asked.comes_from(out):
+        raise InputError(f"{out} would lose its sweep, which is not copied. Choose another path.")
     if asked.sweep:
         click.echo("Note: the file's sweep is not copied.", err=True)
     if out:

@@ -11,13 +11,16 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import click
+
 from stochepi import catalog
 from stochepi._checks import shown
 from stochepi._extras import missing_extra
+from stochepi._version import __version__
 from stochepi.errors import InputError
 from stochepi.files.building import Builder
-from stochepi.files.folders import SCENARIO
-from stochepi.files.reading import naming
+from stochepi.files.folders import RECORD, SCENARIO
+from stochepi.files.reading import as_path, naming, read_document
 from stochepi.files.scenario_files import read_scenario
 from stochepi.files.settings import with_settings
 from stochepi.files.slots import Slot
@@ -40,15 +43,29 @@ class Request:
     def naming(self) -> AbstractContextManager[None]:
         return naming(self.file) if self.file else nullcontext()
 
+    def comes_from(self, path: Path) -> bool:
+        return self.file is not None and path.exists() and path.samefile(self.file)
+
+    def check_kept(self, out: Path | None) -> None:
+        """--overwrite replaces results, and never the user's own file that is being run."""
+        if out and self.comes_from(out / SCENARIO) and not (out / RECORD).exists():
+            raise InputError(
+                f"The results in {out} would replace {self.file} with their own {SCENARIO}. "
+                "Choose another folder."
+            )
+
 
 def request(source: str, settings: Sequence[str], **named: Any) -> Request:
     """`source` is a catalogue name, a file or a stored folder; `named` are options like --seed."""
     changes = {name: value_of(text) for name, text in pairs("--set", settings).items()}
     file, sweep = None, None
     if source not in catalog.names() and (Path(source).exists() or re.search(r"[./\\]", source)):
-        path = Path(source).expanduser()
+        path = as_path("SCENARIO", source)
+        path = path.parent if path.name == RECORD else path
         file = path / SCENARIO if path.is_dir() else path
         scenario, sweep = read_scenario(file)
+        if file.name == SCENARIO:
+            _note_other_release(file.parent)
         name = file.absolute().parent.name if file.name == SCENARIO and path.is_dir() else file.stem
     else:
         name, scenario = source, _from_catalogue(source, changes)
@@ -64,9 +81,21 @@ def request(source: str, settings: Sequence[str], **named: Any) -> Request:
     return Request(scenario, changes, name or "run", file, sweep)
 
 
+def _note_other_release(folder: Path) -> None:
+    with suppress(InputError, KeyError, TypeError):  # the scenario runs without its record
+        if (version := read_document(folder / RECORD)["versions"]["stochepi"]) != __version__:
+            click.echo(
+                f"Note: {folder} was run with stochepi {version}, and this is {__version__}. "
+                "The same seed may give other paths.",
+                err=True,
+            )
+
+
 def _from_catalogue(name: str, changes: dict[str, Any]) -> Scenario:
     """Changes that name an option of the entry's function, such as `preset`, go to it."""
     if name not in catalog.names():
+        if Path(f"{name}.toml").is_file():
+            raise InputError(f"The catalogue has no {name!r}. Did you mean {name}.toml?")
         catalog.get(name)
     arguments = inspect.signature(catalog._ENTRIES[name]).parameters.values()
     own = [one.name for one in arguments if one.kind is not one.VAR_KEYWORD]

@@ -1,5 +1,6 @@
 """The options that several commands share."""
 
+import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -7,6 +8,18 @@ from typing import Any
 import click
 
 Command = Callable[..., Any]
+
+
+class Place(click.Path):
+    """A path in which ~ is the home folder, even where the shell leaves it, as in --out=~/runs."""
+
+    def __init__(self, **kinds: Any) -> None:
+        super().__init__(path_type=Path, **kinds)
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        if value == "":  # an unset shell variable must not come to mean this folder
+            self.fail("It is empty. Give a path.", param, ctx)
+        return super().convert(os.path.expanduser(value), param, ctx)
 
 
 def _together(*options: Callable[[Command], Command]) -> Callable[[Command], Command]:
@@ -36,7 +49,7 @@ scenario_options = _together(
 work_options = _together(
     click.option(
         "--out",
-        type=click.Path(file_okay=False, path_type=Path),
+        type=Place(file_okay=False),
         metavar="DIR",
         help="Folder for the tables and the figure. By default, a new one in this folder.",
     ),

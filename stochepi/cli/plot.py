@@ -5,14 +5,16 @@ from pathlib import Path
 
 import click
 
+from stochepi.cli.options import Place
+
 _KINDS = ("png", "pdf", "svg", "eps")
 
 
 @click.command(short_help="Draw a stored result or sweep.")
-@click.argument("folder", metavar="DIR", type=click.Path(path_type=Path))
+@click.argument("folder", metavar="DIR", type=Place())
 @click.option(
     "--out",
-    type=click.Path(dir_okay=False, path_type=Path),
+    type=Place(dir_okay=False),
     metavar="FILE",
     help="A .png, .pdf, .svg or .eps file. By default, a new PNG in DIR.",
 )

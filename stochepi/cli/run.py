@@ -36,10 +36,12 @@ def run(
     from stochepi.cli import inputs, outputs
     from stochepi.files.folders import check_target, occupied
     from stochepi.files.records import FIGURE
+    from stochepi.files.settings import warn_of_gains
     from stochepi.files.storage import save_result
 
     outputs.check_overwrite(out, overwrite)
     asked = inputs.request(scenario, **changes)
+    asked.check_kept(out)
     chosen, given = asked.scenario, {name.removeprefix("scenario.") for name in asked.changes}
     if chosen.method == "ode" and "method" in given and "replicates" not in given:
         # Without noise of any kind, more runs would all be the same.
@@ -56,6 +58,10 @@ def run(
         if not overwrite and occupied(folder):  # something else has written there meanwhile
             folder = stack.enter_context(outputs.new_folder(folder.absolute()))
         save_result(result, folder, overwrite=overwrite, csv=csv, figure=figure)
+    if chosen.controller:
+        start = getattr(result, "sample", result).gains.iloc[0, 2:]
+        unused = [name for name, value in start.items() if value != chosen.model.parameters[name]]
+        warn_of_gains(asked.changes, unused)
     click.echo(result.report() + "\n")
     drawn = f", {FIGURE}" * (folder / FIGURE).exists()
     click.echo(f"Wrote the tables{drawn} and scenario.toml to {folder}")

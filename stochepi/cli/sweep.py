@@ -55,6 +55,7 @@ def sweep(
 
     outputs.check_overwrite(out, overwrite)
     asked = inputs.request(scenario, **changes)
+    asked.check_kept(out)
     with asked.naming():
         arguments = _arguments(asked, over, measure)
         folder = out or _unfinished(asked, arguments)
@@ -71,7 +72,14 @@ def sweep(
             raise
     if not (folder / FIGURE).exists() and (figure := outputs.rendered_if_possible(done.plot)):
         write_file(folder / FIGURE, figure)
-    click.echo(f"{_report(done)}\n\nThe tables, the figure and scenario.toml are in {folder}")
+    drawn = ", the figure" * (folder / FIGURE).exists()
+    click.echo(f"{_report(done)}\n\nThe tables{drawn} and scenario.toml are in {folder}")
+    if csv and not (folder / "measures.csv").exists():
+        click.echo(
+            "Note: this sweep was finished earlier, without CSV. In Python, "
+            "stochepi.load(DIR).save(NEW_DIR, csv=True) writes it.",
+            err=True,
+        )
     if len(done.failures):
         raise click.ClickException(_failures(done))
 
@@ -95,16 +103,25 @@ def _arguments(asked: Request, over: tuple[str, ...], measure: tuple[str, ...]) 
     document = scenario_document(asked.scenario)
     sized = ("model", "parameters", asked.scenario.population_parameter)
 
-    def path(name: str) -> object:
+    def path(name: str) -> tuple[str, ...]:
         with suppress(InputError):  # a name that is wrong is reported with its point
             found = full_path(name, document)
             return sized if found == ("population",) else found
-        return name
+        return (name,)
 
-    fixed = set(map(path, asked.changes))
-    for name in swept if isinstance(swept, dict) else ():
-        if path(name) in fixed:
-            raise InputError(f"{name} is both swept and set. Use --over {name}=VALUE to fix it.")
+    first = swept[0] if isinstance(swept, list) else swept
+    for name in first if isinstance(first, dict) else ():
+        for fixed in asked.changes:
+            if path(name) == path(fixed):
+                remedy = (
+                    f"Use --over {name}=VALUE to fix it." if first is swept else "Edit the file."
+                )
+                raise InputError(f"{name} is both swept and set. {remedy}")
+            if path(name) == path(fixed)[: len(path(name))]:
+                raise InputError(
+                    f"{fixed} would be lost, since the sweep replaces all of {name}. "
+                    f"Put it in the values of {name}."
+                )
     return arguments
 
 
@@ -115,6 +132,8 @@ def _values(name: str, text: str) -> list[Any]:
     if re.fullmatch(r"[-+.\deE]+(:[-+.\deE]+){2}", text):
         ends = zip(("start", "stop", "step"), map(value_of, text.split(":")), strict=True)
         return value_range(dict(ends), f"--over {name}")
+    if re.fullmatch(r"[-+.\deE]+:[-+.\deE]+", text):
+        raise InputError(f"--over {name} is {text}, with no step. Write start:stop:step.")
     if isinstance(listed := value_of(f"[{text}]"), list):
         return listed
     return [value_of(word.strip()) for word in re.split(r",(?![^()]*\))", text)]
@@ -154,8 +173,8 @@ def _report(done: Sweep) -> str:
     if (hidden := len(cells) - len(lines)) > 0:
         lines.append(f"... and {hidden:,} more points")
     heading = (
-        f"{len(done.points):,} points, {len(done.table):,} runs in all, seed {done.seed}. "
-        "Means, with 95% intervals."
+        f"{len(done.points):,} point{'s' * (len(done.points) != 1)}, {len(done.table):,} runs in "
+        f"all, seed {done.seed}. Means, with 95% intervals."
     )
     return "\n".join([*filter(None, [done.scenario.title]), heading, "", *lines])
 

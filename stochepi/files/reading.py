@@ -30,7 +30,7 @@ _MARKS = {
 def as_path(field: str, value: Any) -> Path:
     if not isinstance(value, str | os.PathLike) or not os.fspath(value) or "\0" in str(value):
         raise InputError(f"{field} is {shown(value)}. Give a path.")
-    return Path(value).expanduser()
+    return Path(os.path.expanduser(value))  # unlike Path's method, it lets an unknown ~name be
 
 
 @contextmanager
@@ -53,6 +53,8 @@ def read_document(path: Path) -> dict[str, Any]:
             raise InputError(f"cannot be read: {error.strerror}. Check the path.") from None
         if len(data) > _MAX_BYTES:
             raise InputError("this is too large to be a scenario file. Check the path.")
+        if data.startswith(b"PAR1") and data.endswith(b"PAR1"):
+            raise InputError("this is one Parquet table. Give the folder that holds it.")
         document = _parsed(data)
         _check_format(document)
         del document["format"]

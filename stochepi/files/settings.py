@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import warnings
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import stochepi._checks as checks
 from stochepi._checks import shown
 from stochepi.engines.environment import Fluctuation
 from stochepi.engines.methods import METHODS
-from stochepi.errors import InputError
+from stochepi.errors import InputError, StochepiWarning
 from stochepi.files.building import build_scenario
 from stochepi.files.describing import Document, describe, leaves, scenario_document
 from stochepi.files.slots import Slot, class_of, slot_within, slots, spread_slot
@@ -72,10 +73,32 @@ def full_path(name: str, document: Document) -> Path:
         raise InputError(f"{name!r} could mean more than one setting. Write {choices}.")
     if not found:
         known = [*parameters, "population", *(one for names in owners.values() for one in names)]
-        inner = [key for key, _ in leaves(document) if key.endswith(f".{name}")]
+        inner = [key for key in _inner_keys(document) if key.endswith(f".{name}")]
         advice = f"Did you mean {inner[0]!r}?" if inner else checks.suggestion(path[0], known)
         raise InputError(f"Unknown setting {shown(name)}. {advice}")
     return (*found[0], *path)
+
+
+def _inner_keys(document: Document) -> list[str]:
+    """Every key that is there, and those of the controller's parts that could be."""
+    keys = [key for key, _ in leaves(document)]
+    table = document.get("controller")
+    if isinstance(table, dict) and (kind := class_of(table, slots(Scenario)["controller"])):
+        parts = {name: slot.implied for name, slot in slots(kind).items() if slot.implied}
+        keys += [f"{name}.{key}" for name, part in parts.items() for key in slots(part)]
+    return keys
+
+
+def warn_of_gains(settings: Iterable[str], gains: Collection[Any]) -> None:
+    """A sweep over a gain would otherwise pass for proof that the gain does not matter."""
+    for name in settings:
+        if (gain := name.removeprefix("model.").removeprefix("parameters.")) in gains:
+            warnings.warn(
+                f"{gain} is a gain, which the controller sets, so the value given decides at most "
+                "where it starts. To hold it there, set controller to none.",
+                StochepiWarning,
+                stacklevel=2,
+            )
 
 
 def _drop_engine_options(document: Document, old: str, new: Any) -> None:

@@ -56,7 +56,9 @@ def save_result(
     except StochepiError as error:
         troubles.append(f"{folder} has the tables, but no mean field or summary: {error}")
     kind = "summary" if isinstance(result, Digest) else "result"
-    write_folder(folder, kind, document, groups, csv=csv, figure=figure)
+    kept = len(result._replicates())
+    notes = {"selected_replicates": kept} if kept != result.scenario.replicates else {}
+    write_folder(folder, kind, document, groups, notes=notes, csv=csv, figure=figure)
     for trouble in troubles:
         warnings.warn(trouble, StochepiWarning, stacklevel=3)
     warn_of_code(folder, document)

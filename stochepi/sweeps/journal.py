@@ -70,6 +70,7 @@ class Journal:
     def __init__(self, folder: Path, document: Document, overwrite: bool, csv: bool) -> None:
         self.folder, self._document, self._csv = folder, document, csv
         self.stored = None if overwrite else earlier_sweep(folder)
+        self._fresh = self.stored is None and not overwrite
         if self.stored is None:
             check_target(folder, overwrite)
             clear_chunks(folder)
@@ -100,6 +101,13 @@ class Journal:
     def add(self, point: int, replicates: range, table: pd.DataFrame) -> None:
         name = f"point-{point:06}-replicates-{replicates.start:010}-{replicates.stop:010}.parquet"
         write_file(self.folder / CHUNKS / name, parquet_bytes(table))
+
+    def withdraw(self) -> None:
+        """If not one replicate has run, leave the folder free for the corrected sweep."""
+        if self._fresh and not any(any(done) for done in self.chunks().values()):
+            clear_chunks(self.folder)
+            for name in (RECORD, SCENARIO):
+                (self.folder / name).unlink()
 
     def finish(self, sweep: Sweep) -> None:
         """After a failure the chunks stay, so that the next run tries the failed points alone."""

@@ -21,7 +21,7 @@ from stochepi.files.describing import scenario_document
 from stochepi.files.folders import check_target
 from stochepi.files.reading import as_path, naming
 from stochepi.files.scenario_files import read_scenario
-from stochepi.files.settings import full_path
+from stochepi.files.settings import full_path, warn_of_gains
 from stochepi.files.storage import warn_of_code
 from stochepi.memory import check_fits, measure_bytes
 from stochepi.progress import progress_bar
@@ -120,10 +120,13 @@ def run_sweep(
                 return finished
         work = _Work(design, journal)
         work.run(workers, stack.enter_context(closing(progress_bar(total, progress))))
+        if journal and len(work.errors) == len(design.scenarios):
+            journal.withdraw()
         outcome = _assembled(design, work.chunks, work.errors)
         if journal:
             journal.finish(outcome)
             warn_of_code(journal.folder, outcome._document)
+    warn_of_gains(design.points, work.gains)
     if work.errors:
         first = min(work.errors)
         warnings.warn(
@@ -162,6 +165,7 @@ class _Work:
         self.design, self.journal = design, journal
         self.chunks: Chunks = journal.chunks() if journal else {}
         self.errors: dict[int, Exception] = {}
+        self.gains: set[str] = set()
         self._pace: dict[str, float] = {}  # method -> replicates per second, at the latest point
 
     def run(self, workers: Workers, bar: Any) -> None:
@@ -192,6 +196,8 @@ class _Work:
             except Exception as error:
                 self.errors[point] = error
                 continue
+            if steering := job.simulation.steering:
+                self.gains.update(steering.gains)
             if _MEAN_FIELD not in done:
                 yield (point, _MEAN_FIELD), partial(_measured, job, chosen, _MEAN_FIELD)
             for gap in gaps:
