@@ -93,14 +93,13 @@ def bifurcation(
     grid = checks.increasing("values", values).tolist()
     for name in {parameter, *system.compartments}.intersection(_COLUMNS):
         raise InputError(f"{name!r} is also the name of a column of the table. Rename it.")
-    field = steady_field(model.with_parameters(**{parameter: grid[-1]}), time)
-    start = optional_state(field, initial, "initial")
+    steady_field(model.with_parameters(**{parameter: grid[-1]}), time)  # warns once of pulses
     found: dict[float, list[Equilibrium]] = {}
 
     def visit(value: float, *neighbours: float) -> None:
         field = steady_field(model.with_parameters(**{parameter: value}), time, warn=False)
         hints = [point.state.to_numpy() for other in neighbours for point in found[other]]
-        found[value] = all_equilibria(field, start, hints)
+        found[value] = all_equilibria(field, optional_state(field, initial, "initial"), hints)
 
     def pattern(value: float) -> list[tuple[tuple[bool, ...], str]]:
         return sorted((tuple(point.state > 0), point.stability) for point in found[value])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,12 +11,13 @@ import pandas as pd
 from scipy import linalg, optimize
 
 from stochepi._checks import Floats, Mask
-from stochepi.errors import InputError
+from stochepi.errors import InputError, StochepiWarning
+from stochepi.model.initial import initial_state
 from stochepi.model.model import Model
 from stochepi.theory._field import Field, compartment_mask, steady_field
 from stochepi.theory._roots import Root, Search
 
-Counts = Mapping[str, float]
+Counts = Mapping[str, float | str]
 
 
 class Equilibrium:
@@ -126,7 +128,10 @@ def jacobian(model: Model, at: Counts | Equilibrium, *, time: float | None = Non
 
 
 def read_state(field: Field, counts: Any, name: str) -> Floats:
-    return field.system.state(counts.state if isinstance(counts, Equilibrium) else counts, name)
+    counts = counts.state if isinstance(counts, Equilibrium) else counts
+    if hasattr(counts, "items") and any(isinstance(count, str) for _, count in counts.items()):
+        return initial_state(field.system, counts, field.values["t"])
+    return field.system.state(counts, name)
 
 
 def optional_state(field: Field, counts: Any, name: str) -> Floats | None:
@@ -206,7 +211,10 @@ def disease_free_states(field: Field, infected: Mask, initial: Floats | None) ->
                 states.append(root.state)
         states = [state for state in states if state.any()] or states
         if len(states) > 1:
-            states = [state for state in states if _attracts(field, state, ~infected)] or states
+            attracting = [state for state in states if _attracts(field, state, ~infected)]
+            if attracting:
+                _warn_of_residents(field, states, attracting[0])
+            states = attracting or states
     if not states:
         field.check_rates(np.where(infected, 0.0, 1.0))
         raise InputError(
@@ -214,6 +222,23 @@ def disease_free_states(field: Field, infected: Mask, initial: Floats | None) ->
             "Check that births have deaths to balance them, or give the state with at=."
         )
     return states
+
+
+def _warn_of_residents(field: Field, states: list[Floats], chosen: Floats) -> None:
+    """Say so if people at `chosen` are in compartments that only fill once they are seeded."""
+    change = field.system.change
+    for state in states:
+        seeded = (chosen > 0) & (state == 0)
+        moves = (change[:, state > 0] < 0).any(axis=1) & (change[:, seeded] > 0).any(axis=1)
+        if (field.rates(chosen)[moves] > 0).any() and not _attracts(field, state, chosen > 0):
+            warnings.warn(
+                f"Another infection seems to be established at {field.describe(chosen)}, which "
+                "is taken as the disease-free point, so this answer is for invading it. List "
+                "every strain in infected, or choose the state with initial=.",
+                StochepiWarning,
+                stacklevel=2,
+            )
+            return
 
 
 def without_infection(totals: Floats, infected: Mask, state: Floats) -> Floats:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,19 +13,18 @@ import pandas as pd
 
 import stochepi._checks as checks
 from stochepi._checks import Floats, Ints, Mask
-from stochepi.errors import InputError
+from stochepi.errors import InputError, StochepiWarning
 from stochepi.model.model import Model
 from stochepi.model.nodes import Node, apply, fold, substitute, symbol
 from stochepi.model.system import System
 from stochepi.theory._equilibria import (
     Counts,
     Equilibrium,
-    disease_free_states,
     infected_mask,
-    optional_state,
     read_state,
 )
 from stochepi.theory._field import TRACE, Field, Formulas, Slopes, steady_field
+from stochepi.theory._invaded import common_value, invaded_states, susceptible
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +59,8 @@ def reproduction_number(
 
     infected: every compartment that carries the infection, latent stages and corpses included.
     at: the state that the infection meets; by default, the disease-free point. Its infected count
-        only in denominators such as N, so mid-epidemic this is the effective number.
+        only in denominators such as N, so mid-epidemic this is the effective number. In a closed
+        population the default is everyone susceptible, with a warning.
     initial: in place of `at`, the state from which the disease-free point is reached.
     new_infections: the transitions that count as such. By default they are those by which a case
         makes another; `next_generation` shows the choice.
@@ -158,31 +159,10 @@ def _crowded(rates: Sequence[Node], cases: dict[str, float]) -> list[Node]:
     return fold(rates, visit)
 
 
-def invaded_states(field: Field, infected: Mask, at: Any, initial: Any) -> list[Floats]:
-    if at is None:
-        return disease_free_states(field, infected, optional_state(field, initial, "initial"))
-    if initial is not None:
-        raise InputError("at= and initial= both say which state to use. Give one of them.")
-    return [read_state(field, at, "at")]
-
-
-def common_value(states: list[Floats], measure: Callable[[Floats], float]) -> float:
-    """The measure of the disease-free point, provided that it is the same at all of them."""
-    first = measure(states[0])
-    for state in states[1:]:
-        if not math.isclose(measure(state), first, rel_tol=1e-7, abs_tol=1e-12):
-            raise InputError(
-                "The model has many disease-free points, as a closed population does, and the "
-                "answer differs between them. Give the state with at=, such as at={'S': 1000}, "
-                "or give initial= to use the one reached from there."
-            )
-    return first
-
-
 def _generation(field: Field, infected: Any, at: Any, initial: Any, chosen: Any) -> NextGeneration:
     system = field.system
     mask = infected_mask(field, infected)
-    states = invaded_states(field, mask, at, initial)
+    states = invaded_states(field, mask, at, initial, CaseRates(field, mask).unchecked)
     rates = CaseRates(field, mask, states[0])
     if chosen is not None:
         chosen = checks.name_list("new_infections", chosen)
@@ -193,12 +173,23 @@ def _generation(field: Field, infected: Any, at: Any, initial: Any, chosen: Any)
                     f"new_infections: transition {name!r} adds nobody to the infected "
                     "compartments. Leave it out."
                 )
-    radius = common_value(states, lambda x: spectral_radius(system, mask, rates(x), chosen))
+    radius = common_value(
+        field, mask, states, lambda x: spectral_radius(system, mask, rates(x), chosen)
+    )
     if math.isinf(radius):
         raise InputError(
             "R0 is infinite: an infectious case never stops being one, or multiplies by a move "
             "that is not counted as a new infection. Add a recovery or a death, or check "
             "new_infections=."
+        )
+    exposed = susceptible(field, mask)
+    if at is None and exposed.any() and not states[0][exposed].any():
+        name = field.names[exposed.argmax()]
+        warnings.warn(
+            f"Nobody is left to infect at the disease-free point, {field.describe(states[0])}. "
+            f"For an outbreak before then, give its state, as in at={{{name!r}: ...}}.",
+            StochepiWarning,
+            stacklevel=3,
         )
     births = _births(system, mask, rates(states[0]), chosen)
     transmission, transfer, matrix = _matrices(system, mask, rates(states[0]), births)

@@ -10,6 +10,7 @@ import numpy as np
 
 from stochepi._checks import Floats, Mask
 from stochepi.errors import StochepiWarning
+from stochepi.model.initial import initial_state
 from stochepi.model.model import Model, system_of
 from stochepi.model.nodes import COMPARISONS, ZERO, substitute, walk
 from stochepi.model.system import System
@@ -19,7 +20,7 @@ from stochepi.theory._timeline import Course, Jump, instants, output_times
 
 
 def linear_noise(
-    model: Model, initial: Mapping[str, float], times: Sequence[float] | Floats
+    model: Model, initial: Mapping[str, float | str], times: Sequence[float] | Floats
 ) -> Moments:
     """The mean and covariance of the counts by van Kampen's linear-noise approximation.
 
@@ -28,7 +29,8 @@ def linear_noise(
     extinction. `initial` is in people, at `times[0]`.
     """
     system = system_of(model)
-    start, times = system.state(initial), output_times(times)
+    times = output_times(times)
+    start = initial_state(system, initial, times[0])
     if start.sum() < 1.001 and (start % 1).any():
         _warn("initial looks like fractions, but the size of the noise depends on counts of people")
     course = Course(system, instants(system, times))

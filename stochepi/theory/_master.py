@@ -13,6 +13,7 @@ import pandas as pd
 import stochepi._checks as checks
 from stochepi._checks import Floats, Ints
 from stochepi.errors import InputError, RateError
+from stochepi.model.initial import initial_state
 from stochepi.model.model import Model, system_of
 from stochepi.model.nodes import evaluate
 from stochepi.model.system import System
@@ -111,7 +112,7 @@ class MasterSolution(Moments):
 
 def master_equation(
     model: Model,
-    initial: Mapping[str, float],
+    initial: Mapping[str, float | str],
     times: Sequence[float] | Floats,
     controller: Supervisor | None = None,
     *,
@@ -128,7 +129,8 @@ def master_equation(
         output are in proportion to it.
     """
     system = system_of(model)
-    start, times = system.state(initial, whole=True), output_times(times)
+    times = output_times(times)
+    start = initial_state(system, initial, times[0], whole=True, warn=True)
     tolerance = checks.number("tolerance", tolerance, minimum=1e-14, below=1)
     limit = checks.whole("max_states", max_states)
     span = float(times[0]), float(times[-1])

@@ -19,12 +19,14 @@ from stochepi.model.system import System
 from stochepi.theory._equilibria import (
     Counts,
     Equilibrium,
+    disease_free_states,
     infected_mask,
     read_state,
     without_infection,
 )
 from stochepi.theory._field import TRACE, Field, Formulas, varying
-from stochepi.theory._invasion import CaseRates, common_value, invaded_states
+from stochepi.theory._invaded import common_value, invaded_states
+from stochepi.theory._invasion import CaseRates
 from stochepi.theory._timeline import Course, Jump, instants
 
 # Shares of a period that no regular schedule lands on.
@@ -68,10 +70,12 @@ def log_growth(system: System, infected: Any, at: Any, initial: Any, period: Any
                 "Set its size to zero."
             )
     if at is not None or not _disturbed(system, mask):
-        states = invaded_states(frozen, mask, at, initial)
-        return common_value(states, lambda state: _log_multiplier(course, mask, state, held=True))
+        states = invaded_states(frozen, mask, at, initial, CaseRates(frozen, mask).unchecked)
+        return common_value(
+            frozen, mask, states, lambda state: _log_multiplier(course, mask, state, held=True)
+        )
     if initial is None:
-        guess = invaded_states(frozen, mask, None, None)[0]
+        guess = disease_free_states(frozen, mask, None)[0]
     else:
         guess = without_infection(frozen.totals, mask, read_state(frozen, initial, "initial"))
     return _log_multiplier(course, mask, _cycle(course, mask, guess, initial is None), held=False)

@@ -17,9 +17,10 @@ from stochepi.errors import InputError, StochepiError
 from stochepi.model.model import Model, system_of
 from stochepi.model.nodes import ZERO, Node, substitute
 from stochepi.model.system import System
-from stochepi.theory._equilibria import Counts, Equilibrium, infected_mask
+from stochepi.theory._equilibria import Counts, Equilibrium, infected_mask, optional_state
 from stochepi.theory._field import Field, compartment_mask, steady_field, varying
-from stochepi.theory._invasion import CaseRates, common_value, invaded_states, spectral_radius
+from stochepi.theory._invaded import common_value, invaded_states
+from stochepi.theory._invasion import CaseRates, spectral_radius
 from stochepi.theory._periodic import log_growth
 
 # Closer to the threshold than this, a trial value counts for neither side.
@@ -57,7 +58,7 @@ def critical_value(
     periodic = time is None and bool(period is not None or trial.live_pulses() or varying(system))
     if time is not None:
         steady_field(model, time)
-    known: dict[tuple[Node, ...], list[Floats]] = {}
+    known: dict[tuple[Node | float | None, ...], list[Floats]] = {}
 
     @cache
     def excess(value: float) -> float:
@@ -69,11 +70,16 @@ def critical_value(
         infected_mask(field, infected)
         # Most parameters do not move the disease-free point, so it need not be found again.
         empty = {name: ZERO for name, ill in zip(field.names, mask, strict=True) if ill}
-        key = tuple(substitute(field.written, empty))
+        # A state may be written in the parameters, and the default one is sized by N.
+        given = optional_state(field, *((initial, "initial") if at is None else (at, "at")))
+        sizes = [field.values.get("N")] if given is None else given.tolist()
+        key = (*substitute(field.written, empty), *sizes)
         if key not in known:
-            known[key] = invaded_states(field, mask, at, initial)
+            known[key] = invaded_states(field, mask, at, initial, CaseRates(field, mask).unchecked)
         rates = CaseRates(field, mask, known[key][0])
-        radius = common_value(known[key], lambda x: spectral_radius(system, mask, rates(x)))
+        radius = common_value(
+            field, mask, known[key], lambda x: spectral_radius(system, mask, rates(x))
+        )
         return math.atan(radius - 1)
 
     name = "The growth factor" if periodic else "R0"

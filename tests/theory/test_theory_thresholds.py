@@ -125,9 +125,9 @@ def test_new_infections_can_be_chosen():
 def test_a_closed_population_needs_a_state_only_if_it_matters():
     assert r0(sis(N="S + I"), ["I"]) == approx(2.5 / 0.79)
     assert r0(open_sir(N="S + I + R", v=0.02), ["I"]) == approx(1 / 0.52)
-    for model in (sis(), sir(), sir(N="S + I + R"), sirc()):
-        with pytest.raises(se.InputError, match="many disease-free points"):
-            r0(model, ["I"])
+    for model, expected in [(sis(), 2.5 / 0.79), (sir(), 4), (sir(N="S + I + R"), 4)]:
+        with pytest.warns(se.StochepiWarning, match="many disease-free points"):
+            assert r0(model, ["I"]) == approx(expected)
     assert r0(sir(), ["I"], initial={"S": 990, "I": 10}) == approx(4)
 
 
@@ -169,8 +169,8 @@ def test_critical_value_says_when_there_is_none_or_several():
     with pytest.raises(se.InputError, match="several values of 'a': 1, 4"):
         critical_value(humped, "a", ["I"])
     assert critical_value(humped, "a", ["I"], between=(2, 10)) == approx(4)
-    with pytest.raises(se.InputError, match="many disease-free points"):
-        critical_value(sir(), "beta", ["I"])
+    with pytest.warns(se.StochepiWarning, match="many disease-free points"):
+        assert r0(sir(beta=critical_value(sir(), "beta", ["I"])), ["I"]) == approx(1)
 
 
 def test_seiadr_growth_under_pulses():
