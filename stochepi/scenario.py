@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import secrets
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -13,7 +14,7 @@ from stochepi._checks import Floats, shown
 from stochepi.control.controller import Controller
 from stochepi.engines.environment import check_environment, mean_values
 from stochepi.engines.methods import METHODS, engine_class
-from stochepi.errors import InputError
+from stochepi.errors import InputError, StochepiWarning
 from stochepi.model.initial import initial_state
 from stochepi.model.model import Model, system_of
 
@@ -29,6 +30,8 @@ class Scenario:
     """The arguments of `simulate` as one object that can be changed, run, swept and stored.
 
     population_parameter: the parameter that `with_population` sets.
+    designed_for: the parameter values from which the controller's settings were computed. A run
+        at other values warns.
     title: a line that says what it is, for listings and plots.
     """
 
@@ -46,6 +49,7 @@ class Scenario:
     tolerance: float | None = None
     max_events: int | None = None
     population_parameter: str = "N"
+    designed_for: Mapping[str, float] = field(default_factory=dict)
     title: str = ""
 
     def __post_init__(self) -> None:
@@ -84,6 +88,9 @@ class Scenario:
         for name in ("population_parameter", "title"):
             if not isinstance(getattr(self, name), str):
                 raise InputError(f"{name} is {shown(getattr(self, name))}. Give text.")
+        design = checks.mapping("designed_for", self.designed_for, '{"beta": 2.5}')
+        design = {k: checks.number(f"designed_for[{k!r}]", v) for k, v in design.items()}
+        self._store("designed_for", design)
         self._check_engine_options(engine.options)
 
     def _store(self, name: str, value: Any) -> None:
@@ -93,6 +100,18 @@ class Scenario:
         """The initial counts as the engine takes them."""
         system, whole = system_of(self.model), engine_class(self.method).counts
         return initial_state(system, self.initial, self.times[0], whole=whole, warn=warn)
+
+    def _warn_if_off_design(self) -> None:
+        numbers = system_of(self.model).numbers
+        stale = [f"{k} = {v:g}" for k, v in self.designed_for.items() if numbers.get(k) != v]
+        if stale and self.controller is not None:
+            warnings.warn(
+                f"The controller's settings were computed for {', '.join(stale)}, and have not "
+                "followed the change in the model. To recompute them, give the new values to "
+                "stochepi.catalog.get(name, ...). To keep them, set designed_for={}.",
+                StochepiWarning,
+                stacklevel=2,
+            )
 
     def _check_engine_options(self, options: Sequence[str]) -> None:
         if self.tolerance is not None:
@@ -174,6 +193,7 @@ class Scenario:
             controller=controller,
             replicates=1,
             environment={},
+            designed_for={},
             tolerance=self.tolerance if self.method == "ode" else None,
             max_events=None,
         )

@@ -50,6 +50,7 @@ class Simulation:
     def __init__(self, scenario: Scenario) -> None:
         self.scenario, self.system = scenario, system_of(scenario.model)
         self.start = scenario._start(warn=True)
+        scenario._warn_if_off_design()
         start, end = scenario.times[[0, -1]].tolist()
         settings = Settings(start, end, scenario.tolerance, scenario.max_events)
         controller = scenario.controller

@@ -1,10 +1,11 @@
 """The limits within which the catalogue's parameters and gains make sense."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import stochepi._checks as checks
 from stochepi.model.model import Model, system_of
+from stochepi.scenario import Scenario
 
 
 def changed(model: Model, parameters: Mapping[str, Any], **ceilings: float | str) -> Model:
@@ -35,6 +36,11 @@ def levels(field: str, values: Any, maximum: float | None = None) -> tuple[float
         checks.number(f"{field}[{position}]", value, minimum=0, maximum=maximum)
         for position, value in enumerate(checks.number_list(field, values))
     )
+
+
+def designed(scenario: Scenario, names: Iterable[str]) -> Scenario:
+    """Record the parameters from which the controller was computed."""
+    return scenario.replace(designed_for={k: system_of(scenario.model).numbers[k] for k in names})
 
 
 def numeric(model: Model, name: str, purpose: str) -> float:

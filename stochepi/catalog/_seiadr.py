@@ -7,7 +7,7 @@ import numpy as np
 
 import stochepi._checks as checks
 from stochepi.catalog import _seiadr_model as paper
-from stochepi.catalog._limits import levels, numeric
+from stochepi.catalog._limits import designed, levels, numeric
 from stochepi.control.banks import Bank, Candidates, Grid, Tandem
 from stochepi.control.moving_banks import ConvergingBank, Refinement, ScaledBank, SpacedBank
 from stochepi.control.supervisor import Supervisor
@@ -17,6 +17,7 @@ from stochepi.scenario import Scenario
 
 _LIST = (2000 * paper.TURNOVER, 200 * paper.TURNOVER, 20 * paper.TURNOVER)
 _STEPS = {"KV": 50 * paper.TURNOVER}
+_DISEASE_FREE = ("b1", "b2", "eta", "V0", "KV")
 _TIMES = np.linspace(0, 650, 651)
 
 
@@ -47,7 +48,8 @@ def seiadr(
     names = _gain_names("gains", checks.name_list("gains", gains))
     bank = ScaledBank(names, factor=factor, bounds=paper.gain_bounds(model, names))
     title = f"SEMS on {', '.join(names)}"
-    return _scenario(model, bank, title, residence, check_every, models, 1000)
+    scenario = _scenario(model, bank, title, residence, check_every, models, 1000)
+    return designed(scenario, _ceilings(names))
 
 
 def seiadr_list(
@@ -113,7 +115,12 @@ def seiadr_spaced(
     bank = SpacedBank(steps, target=target, shrink=shrink, bounds=paper.gain_bounds(model, names))
     title = f"{'UPDFS' if target is None else 'PDFS'} on {', '.join(names)}"
     title += ", with refined spacing" * isinstance(shrink, Refinement)
-    return _scenario(model, bank, title, residence, check_every, models, 200)
+    scenario = _scenario(model, bank, title, residence, check_every, models, 200)
+    return designed(scenario, _ceilings(names) if target is None else [*_DISEASE_FREE, *target])
+
+
+def _ceilings(gains: Sequence[str]) -> list[str]:
+    return ["b1"] if "V0" in gains else []
 
 
 def _gain_names(field: str, names: Sequence[str]) -> list[str]:

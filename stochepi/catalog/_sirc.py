@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 import stochepi._checks as checks
-from stochepi.catalog._limits import changed, levels, numeric, size
+from stochepi.catalog._limits import changed, designed, levels, numeric, size
 from stochepi.control.banks import Bank, Grid, Tandem
 from stochepi.control.moving_banks import MovingGrid, SignSearch
 from stochepi.control.supervisor import Supervisor
@@ -26,6 +26,7 @@ LOSSES = {
     "priced": "(I + price * (vaccination + treatment)) / N",
 }
 _HORIZON = 40.0
+_SEASONS = ("beta", "amplitude")
 _WITHOUT_SEASONS = {"season": 1.0}
 
 
@@ -89,7 +90,8 @@ def sirc_tandem(
     bank = _tandem(model, betas, predict, Grid(kV=values, kT=values))
     supervisor = _supervisor(bank, preset, loss, assume=_WITHOUT_SEASONS)
     notes = _variant(preset, loss, "beta by prediction" * predict)
-    return _scenario(model, "under a bank of models (Algorithm 2)", notes, supervisor)
+    scenario = _scenario(model, "under a bank of models (Algorithm 2)", notes, supervisor)
+    return designed(scenario, _SEASONS if betas is None else ())
 
 
 def sirc_moving(
@@ -114,7 +116,8 @@ def sirc_moving(
     supervisor = _supervisor(bank, preset, loss, assume=_WITHOUT_SEASONS)
     anchored = f"{anchor} anchor" * (anchor != "active")
     notes = _variant(preset, loss, anchored, "beta by prediction" * predict)
-    return _scenario(model, "under a moving grid (Algorithm 3)", notes, supervisor)
+    scenario = _scenario(model, "under a moving grid (Algorithm 3)", notes, supervisor)
+    return designed(scenario, _SEASONS if betas is None else ())
 
 
 def sirc_search(
@@ -173,7 +176,7 @@ def _model(population: float, loss: str, seasonal: bool, parameters: dict[str, A
 
 def _tandem(model: Model, betas: Any, predict: bool, bank: Bank) -> Tandem:
     if betas is None:
-        mean, swing = (numeric(model, name, "the default betas") for name in ("beta", "amplitude"))
+        mean, swing = (numeric(model, name, "the default betas") for name in _SEASONS)
         betas = np.linspace(mean * (1 - swing), mean * (1 + swing), 10)
     watched = ("S", "I") if checks.flag("predict", predict) else ()
     return Tandem(Grid(beta=levels("betas", betas)), bank, predict=watched)

@@ -22,6 +22,7 @@ _NOTES = {
     "times": "The output times: a list, or start and stop with step or points.",
     "scenario.loss": "An expression to integrate along each path; by default the controller's.",
     "population_parameter": "The parameter that --population sets.",
+    "designed_for": "The parameter values from which the controller's settings were computed.",
     "model.transitions": "name = [move, rate]. A rate is the total of events per unit time.",
     "model.parameters": 'A number, an expression, or { type = "Steps", times = [], values = [] }.',
     "model.pulses": "Moves made by many at once. Those at one instant fire in this order.",
