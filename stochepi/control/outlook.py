@@ -92,6 +92,9 @@ class Outlook:
         # An output can peak on either side of a jump.
         engine = self.forecaster.engine
         jumps = np.concatenate([engine.step_times, *engine.pulse_times])
+        if any(not output.names.isdisjoint(self.controls) for output in self.outputs):
+            decisions = np.arange(start, last - 2 * self.moment, self.every)
+            even = np.concatenate([even, decisions - self.moment, decisions + self.moment])
         return np.unique(np.concatenate([even, jumps, jumps - self.moment, [last]]))
 
     def values(self, efforts: Floats) -> dict[str, Floats]:

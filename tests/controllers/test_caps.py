@@ -210,3 +210,11 @@ def test_bad_margin_requests_are_refused():
     ]:
         with pytest.raises(se.InputError, match=message):
             se.find_margin(changed, **options)
+
+
+def test_a_cap_on_a_flow_holds_on_both_sides_of_each_decision():
+    capped = se.CapacityController({"infection": 30}, {"beta": 0.1}, every=4)
+    scenario = se.catalog.sir(population=2000).replace(method="ode", replicates=1)
+    times = np.union1d(np.arange(0, 61, 4), np.arange(4, 61, 4) - 1e-6)
+    (peak,) = scenario.replace(controller=capped, times=times).run().caps["peak"]
+    assert 29.9 < peak < 30 * (1 + 1e-6)
