@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
@@ -12,7 +13,7 @@ import numpy as np
 from stochepi._checks import Floats, Ints, Mask
 from stochepi.engines.streams import Words
 from stochepi.errors import InputError, SimulationError, StochepiError
-from stochepi.model.intervals import landmarks
+from stochepi.model.intervals import features, landmarks, zones
 from stochepi.model.moves import pulse_times
 from stochepi.model.nodes import Node, evaluate
 from stochepi.model.rates import counting_rates, rate_error
@@ -62,8 +63,8 @@ class Engine(ABC):
         self.recorded = self.counted + len(self.integrals)
         blanks = [f"<{row}>" for row in range(len(system.compartments), self.recorded)]
         self.names = (*system.compartments, *blanks, *system.inputs)
-        self.landmarks = landmarks(self._smooth(), system.numbers, settings.start, settings.end)
         self.step_times = system.step_times(settings.start, settings.end)
+        self.landmarks = self._landmarks()
         self.pulse_times = [
             pulse_times(impulse.pulse, settings.start, settings.end) for impulse in system.impulses
         ]
@@ -75,6 +76,20 @@ class Engine(ABC):
     def _smooth(self) -> Sequence[Node]:
         """The expressions that the method takes to be smooth within a step."""
         return [*self.rates, *self.integrands]
+
+    def _landmarks(self) -> Floats:
+        """Where brief features in t lie, also those whose timing a series sets."""
+        system, start, end = self.system, self.settings.start, self.settings.end
+        smooth = self._smooth()
+        marks = [landmarks(smooth, system.numbers, start, end)]
+        stepped = [part for part in features(smooth) if part.names & system.series.keys()]
+        if stepped := [part for part in stepped if part.names <= {*system.inputs, "t"}]:
+            for since, until in pairwise([start, *self.step_times.tolist(), end]):
+                marks.append(landmarks(stepped, system.values_at(since), since, until))
+        return np.unique(np.concatenate(marks))
+
+    def _zones(self) -> list[Node]:
+        return zones([*self.system.written_rates, *self.integrands], self.system.compartments)
 
     @abstractmethod
     def begin(self, batch: Batch, words: Words | None) -> None:

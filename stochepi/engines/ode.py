@@ -33,7 +33,7 @@ class Ode(Engine):
 
     @cached_property
     def _kernel(self) -> rk.StepKernel:
-        return rk.StepKernel(self.names, len(self._drift), self._slopes, self.rates)
+        return rk.StepKernel(self.names, len(self._drift), self._slopes, self.rates, self._zones())
 
     @cached_property
     def _stiff(self) -> StiffSolver:

@@ -10,6 +10,7 @@ from stochepi.engines.engine import MAX_EVENTS, Engine
 from stochepi.engines.kernels import leaps
 from stochepi.engines.kernels.expressions import evaluator
 from stochepi.engines.streams import Words
+from stochepi.model.nodes import Node
 
 _TOLERANCE = 0.03
 _WORK_PER_CALL = 1_000_000  # steps times transitions: some tens of milliseconds
@@ -20,9 +21,13 @@ class Tau(Engine):
     options = ("tolerance", "max_events")
 
     @cached_property
+    def _bands(self) -> list[Node]:
+        return self._zones()
+
+    @cached_property
     def _address(self) -> int:
         names = (*self.system.compartments, "t", *self.system.inputs)
-        return int(evaluator([*self.rates, *self.integrands], names).address)
+        return int(evaluator([*self.rates, *self.integrands, *self._bands], names).address)
 
     @cached_property
     def _entries(self) -> Ints:
@@ -35,6 +40,7 @@ class Tau(Engine):
         return np.ascontiguousarray(np.stack([j, i, steps, small], axis=1), dtype=np.int64)
 
     def begin(self, batch: Batch, words: Words | None) -> None:
+        assert words is not None
         batch.own[:, :4].view(np.uint64)[:] = words
         batch.own[:, leaps.CLOCK] = batch.time
         batch.own[:, leaps.STEP] = np.inf
@@ -48,8 +54,8 @@ class Tau(Engine):
         while left:
             left = leaps.run_leaps(
                 self._address, batch.records, self._entries, len(self.system.compartments),
-                len(self.rates), *timed, self.settings.tolerance or _TOLERANCE, stops, slots,
-                passed, recording.values, self.counted, recording.first, quota,
+                len(self.rates), len(self._bands), *timed, self.settings.tolerance or _TOLERANCE,
+                stops, slots, passed, recording.values, self.counted, recording.first, quota,
             )  # fmt: skip
             for member in np.flatnonzero(batch.own[:, leaps.FAULT])[:1].tolist():
                 raise self.fault(batch, member, clock[member])

@@ -11,12 +11,15 @@ from stochepi._checks import Floats
 from stochepi.errors import InputError
 from stochepi.model.nodes import (
     COMPARISONS,
+    ONE,
     TIME,
+    ZERO,
     Node,
     apply,
     evaluate,
     fold,
     symbol,
+    total,
     walk,
 )
 
@@ -134,6 +137,11 @@ def _choice(condition: Bounds, yes: Bounds, no: Bounds) -> Bounds:
     return low, high
 
 
+def features(roots: Sequence[Node]) -> list[Node]:
+    """The parts that may change abruptly in t."""
+    return [node for node in walk(roots) if node.op in _FEATURES and "t" in node.names]
+
+
 def landmarks(roots: Sequence[Node], values: Mapping[str, Any], start: float, end: float) -> Floats:
     """Times that a stepping method must visit lest it jump over a brief feature in t.
 
@@ -141,13 +149,25 @@ def landmarks(roots: Sequence[Node], values: Mapping[str, Any], start: float, en
     its range. So a short campaign or a narrow bump is never missed.
     """
     known = {*values, "t"}
-    parts = [
-        node
-        for node in walk(roots)
-        if node.op in _FEATURES and "t" in node.names and node.names <= known
-    ]
+    parts = [node for node in features(roots) if node.names <= known]
     marks = [_cuts(bounds, values, start, end) for bounds in enclose(parts)]
     return np.unique(np.concatenate([[], *marks]))
+
+
+def zones(roots: Sequence[Node], compartments: Sequence[str]) -> list[Node]:
+    """For each function of the state that has several thresholds, how many of them it is above.
+
+    A step that changes one of these by two has jumped over a band, as in "100 < I < 110".
+    """
+    moving = {*compartments, "t"}
+    edges: dict[Node, dict[Node, Node]] = {}
+    for node in walk(roots):
+        for level, edge in (node.args, node.args[::-1]) if node.op in ("lt", "le") else ():
+            # The rules at zero compare with 0 and 1, and make no band.
+            fixed = not edge.names & moving and edge not in (ZERO, ONE)
+            if fixed and level.names & set(compartments):
+                edges.setdefault(level, {})[edge] = apply("lt", edge, level)
+    return [total(above.values()) for above in edges.values() if len(above) > 1]
 
 
 def _cuts(bounds: Bounds, values: Mapping[str, Any], start: float, end: float) -> Floats:

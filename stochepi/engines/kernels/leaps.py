@@ -30,10 +30,12 @@ class _Leaper(NamedTuple):
     kernel: int
     compartments: int
     transitions: int
+    first_zone: int  # where the zones begin and end among the kernel's results
+    results: int
     entries: int  # non-zero entries of the change matrix:
     entry: Any  # transition, compartment, step and small count, four numbers for each
     point: Any  # the kernel's arguments: state, then t, then the inputs
-    found: Any  # and its results: rates, then integrands
+    found: Any  # and its results: rates, integrands, then zones
     generator: Any
     state: Any
     rate: Any
@@ -100,6 +102,9 @@ def _strain(s: _Leaper, time: float, leap: float, tolerance: float) -> float:
         s.point[i] = s.state[i] + leap * s.drift[i]
     if not _evaluate(s, time + leap):
         return 4.0
+    for j in range(s.first_zone, s.results):
+        if abs(s.found[j] - s.rate[j]) > 1:  # a whole band of the state lies within the leap
+            return 4.0
     worst = 0.0
     for j in range(s.transitions):
         change = s.found[j] - s.rate[j]
@@ -184,6 +189,7 @@ def run_leaps(
     entries: Ints,
     compartments: int,
     transitions: int,
+    zones: int,
     timed_rates: bool,
     timed_integrands: bool,
     tolerance: float,
@@ -198,7 +204,8 @@ def run_leaps(
     """Take each record through `stops`, or do `quota` steps; see `run_events` for the rest."""
     members, fields = records.shape
     integrals, inputs = out.shape[0] - counted, fields - FIELDS - out.shape[0]
-    size = compartments + 1 + inputs + transitions + integrals
+    results = transitions + integrals + zones
+    size = compartments + 1 + inputs + results
     scratch = np.zeros((9, size))
     words, counts = records.view(np.uint64), out.view(np.int64)
     mean = pointer(scratch, 8 * size)
@@ -206,7 +213,8 @@ def run_leaps(
     for member in range(members):
         record = pointer(records, member * fields)
         s = _Leaper(
-            kernel, compartments, transitions, entries.shape[0], pointer(entries, 0),
+            kernel, compartments, transitions, results - zones, results,
+            entries.shape[0], pointer(entries, 0),
             pointer(scratch, 0), pointer(scratch, compartments + 1 + inputs),
             pointer(words, member * fields + GENERATOR), pointer(records, member * fields + FIELDS),
             pointer(scratch, size), pointer(scratch, 2 * size), pointer(scratch, 3 * size),
@@ -235,6 +243,8 @@ def run_leaps(
                 return members
             for j in range(transitions):
                 s.rate[j], s.slope[j] = s.found[j], 0.0
+            for j in range(s.first_zone, results):
+                s.rate[j] = s.found[j]
             quota -= 1
             record[WORK] += 1
 

@@ -29,6 +29,8 @@ FIELDS = 6
 RUNNING, FAULTY, STIFF = 0.0, 1.0, 2.0
 WIDTH = 16
 NEGLIGIBLE = 1e-24  # the absolute tolerance: all larger values get the relative one
+# A count in a deeper trough may grow back, so it keeps this relative accuracy down to _UNDERFLOW.
+_IN_A_TROUGH, _UNDERFLOW = 1e-6, 1e-280
 MAX_EFFORT = 20_000
 _STAGES = 12
 
@@ -46,18 +48,25 @@ class StepKernel:
     """The integrator for one model structure.
 
     `slopes` are the derivatives of the rows after FIELDS, of which the first `compartments`
-    feed back. `rates` are watched for negative and non-finite values.
+    feed back. `rates` are watched for negative and non-finite values. No step may change one of
+    the `zones` by more than 1.
     """
 
     def __init__(
-        self, names: Sequence[str], compartments: int, slopes: Sequence[Node], rates: Sequence[Node]
+        self,
+        names: Sequence[str],
+        compartments: int,
+        slopes: Sequence[Node],
+        rates: Sequence[Node],
+        zones: Sequence[Node] = (),
     ) -> None:
-        self.slopes, self.rates = slopes, rates
+        self.slopes, self.rates, self.zones = slopes, rates, zones
         self.rows = rows_of(names, FIELDS)
         self.symbols = list(self.rows)[:compartments]
         self.table = FIELDS + len(names)
         self.stages = self.table + _STAGES * (_STAGES + 4)
-        structure = ("steps", structure_of([*slopes, *rates], names), compartments, len(slopes))
+        nodes = structure_of([*slopes, *rates, *zones], names)
+        structure = ("steps", nodes, compartments, len(slopes), len(zones))
         self.address = int(generate(self._body, structure, WIDTH, WIDTH).address)
 
     def workspace(self) -> Floats:
@@ -116,11 +125,21 @@ class StepKernel:
         fifth = third = poison = lanes.number(0)
         for i, value in enumerate(values):
             largest = greater(value.intrinsic("fabs"), lanes[FIELDS + i].intrinsic("fabs"))
-            weight = step / fused(largest, lanes[TOLERANCE], NEGLIGIBLE)
+            floor = lanes.number(NEGLIGIBLE)
+            if i < len(self.symbols):
+                falling = lesser(fused(largest, _IN_A_TROUGH, _UNDERFLOW), floor)
+                floor = where(lanes[FIELDS + i] > 0, falling, floor)
+            weight = step / fused(largest, lanes[TOLERANCE], floor)
             fifth = fused(fine[i] * weight, fine[i] * weight, fifth)
             third = fused(coarse[i] * weight, coarse[i] * weight, third)
             poison = fused(value, 0, poison)
         error = fifth / (fused(third, 0.01, fifth) + 1e-300).intrinsic("sqrt") + poison
+        if self.zones:
+            reached = {name: greater(x, 0) for name, x in zip(self.symbols, values, strict=False)}
+            before = emit(lanes, self.zones, self.rows, {TIME: clock})
+            after = emit(lanes, self.zones, self.rows, {TIME: clock + step, **reached})
+            for old, new in zip(before, after, strict=True):
+                error = where((new - old).intrinsic("fabs") > 1, greater(error, 100), error)
         # No step meets the tolerance across a jump, so the shortest is taken regardless.
         shortest = 1e-13 * greater(clock.intrinsic("fabs"), stop - clock)
         forced = step <= shortest
