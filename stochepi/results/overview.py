@@ -6,12 +6,13 @@ import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 
 from stochepi.model.model import system_of
 from stochepi.results.estimates import estimates
 from stochepi.results.measures import infected_label
-from stochepi.results.roles import effort_names, infected_names
+from stochepi.results.roles import effort_names, infected_names, steered_flows
 from stochepi.results.schedules import gain_names
 
 if TYPE_CHECKING:
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from stochepi.scenario import Scenario
 
 _SHARES = ("extinct", "caps_held", "same_schedule", "time_agreed")
+_NEVER_NEGATIVE = ("switches", "reversals", "wrong_decisions", "mean_dwell", "path_error")
 _MAX_COMPARTMENTS = 6
 _KINDS = {"gillespie": "exact", "tau": "tau-leaping", "agents": "agent", "ode": "ODE"}
 
@@ -49,13 +51,34 @@ def statistics(
 ) -> pd.DataFrame:
     """As `overview`, for every column of the table."""
     found = estimates(table, level, exact=exact)
+    ranges = [_possible(table[name], mean_field) for name in found["measure"]]
+    least, most = np.reshape(ranges, (-1, 2)).T
+    found = found.assign(**{k: np.clip(found[k].to_numpy(), least, most) for k in ("low", "high")})
     reference = mean_field.measures(infected=infected, mean_field=mean_field).iloc[0]
     return found.assign(mean_field=reference.reindex(found["measure"]).to_numpy(dtype=float))
 
 
+def _possible(column: pd.Series, mean_field: Result) -> tuple[float, float]:
+    """The range of a measure, to which its interval can be cut at no loss of coverage."""
+    least, most = _built_in_range(str(column.name), mean_field)
+    # A user's own measure may share a name with ours and not its range.
+    outside = ((column < least) | (column > most)).any()
+    return (-math.inf, math.inf) if outside else (least, most)
+
+
+def _built_in_range(measure: str, mean_field: Result) -> tuple[float, float]:
+    if measure.startswith("peak_time_") or measure in ("extinction_time", "first_divergence"):
+        return mean_field.times[0], mean_field.times[-1]
+    if measure in _SHARES:
+        return 0, 1
+    if measure.startswith(("peak_", "final_", "total_")) or measure in _NEVER_NEGATIVE:
+        return 0, math.inf
+    return -math.inf, math.inf
+
+
 def _headlines(mean_field: Result, infected: Sequence[str] | None) -> dict[str, str]:
     system, unit = system_of(mean_field.model), mean_field.model.time_unit
-    if names := infected_names(system, mean_field.times, infected):
+    if names := infected_names(system, infected):
         label = infected_label(system.compartments)
         cases = " + ".join(names) if len(names) <= 4 else "infected"
         rows = {
@@ -66,7 +89,10 @@ def _headlines(mean_field: Result, infected: Sequence[str] | None) -> dict[str, 
         }
     else:
         rows = {f"final_{k}": f"Final {k}" for k in system.compartments[:_MAX_COMPARTMENTS]}
-    rows |= {f"total_{k}": f"Effort: {k}" for k in effort_names(system, gain_names(mean_field))}
+    gains = gain_names(mean_field)
+    efforts = effort_names(system, gains, mean_field.times)
+    for flow in steered_flows(system, gains):
+        rows[f"total_{flow}"] = f"{'Effort' if flow in efforts else 'Total'}: {flow}"
     return rows | {
         "caps_held": "Runs that hold every cap",
         "loss": "Loss",

@@ -267,14 +267,16 @@ def structure(transitions, parameters):
     ],
 )
 def test_the_infected_are_read_from_the_structure(transitions, parameters, infected):
-    found = infected_names(structure(transitions, parameters), np.array([0.0, 10.0]), None)
+    found = infected_names(structure(transitions, parameters), None)
     assert found == tuple(infected.split())
 
 
 def test_efforts_are_the_flows_that_hold_a_gain():
     system = system_of(se.catalog.seiadr().model)
-    assert infected_names(system, np.array([0.0, 1.0]), None) == ("E", "I", "A", "D")
-    assert effort_names(system, ["rho", "KV"]) == ["vaccination", "removal"]
+    assert infected_names(system, None) == ("E", "I", "A", "D")
+    times = np.array([0.0, 1.0])
+    assert effort_names(system, ["rho", "KV", "V0"], times) == ["vaccination", "removal"]
+    assert effort_names(system, ["rho", "KV"], times) == ["removal"], "V0 vaccinates regardless"
 
 
 @pytest.mark.parametrize(
