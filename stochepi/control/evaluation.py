@@ -62,16 +62,24 @@ class Scoreboard:
         self.forecaster, self.spread, self.streams = forecaster, spread, streams
         self.common, self.tick = common, tick
         self.states = np.repeat(spread(state)[:, None], size, axis=1)
-        self.scores = np.zeros(self.states.shape[:3])
+        self.scores: Floats = np.zeros(self.states.shape[:3])
         # How far through their waiting times people are, which no measurement shows.
         self.stages = np.empty((*self.scores.shape, 0))
         self._keeps_batch = fixed and isinstance(forecaster.engine, Ode)
         self._batch: Batch | None = None
 
     def score(
-        self, candidates: Mapping[str, Floats], active: Ints, since: float, until: float
+        self,
+        candidates: Mapping[str, Floats],
+        active: Ints,
+        since: float,
+        until: float,
+        labels: Ints | None = None,
     ) -> Floats:
-        """Run the candidates over a window; return their scores, infinite for absent ones."""
+        """Run the candidates over a window; return their scores, infinite for absent ones.
+
+        `labels` number the slots for seeding, where padding has shifted them.
+        """
         if self._batch is not None:
             # `states` is a view of this batch, which also remembers its step sizes.
             self._batch.integrals[:] = 0
@@ -85,7 +93,7 @@ class Scoreboard:
             }
         values = {name: column[..., None] for name, column in candidates.items()}
         batch = self.forecaster.begin(
-            since, self.states, values, words=self._words(), tick=self.tick
+            since, self.states, values, words=self._words(labels), tick=self.tick
         )
         restage(batch, self.stages)
         self.forecaster.run(batch, until)
@@ -95,7 +103,7 @@ class Scoreboard:
         self.scores += batch.integrals.reshape(self.scores.shape)
         return np.where(absent, np.inf, self.scores.mean(axis=2))
 
-    def _words(self) -> Callable[[str], Words] | None:
+    def _words(self, labels: Ints | None) -> Callable[[str], Words] | None:
         if self.streams is None:
             return None
         replicates, size, runs = self.scores.shape
@@ -107,6 +115,8 @@ class Scoreboard:
             parent = Streams(parents[:, purposes.index(purpose)].copy())
             seeded = child_words(parent, runs if self.common else size * runs)
             shaped = seeded.reshape(replicates, -1, runs, 4)
+            if labels is not None and not self.common:
+                shaped = shaped[np.arange(replicates)[:, None], labels]
             return np.broadcast_to(shaped, (replicates, size, runs, 4)).reshape(-1, 4).copy()
 
         return words

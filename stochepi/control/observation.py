@@ -61,6 +61,14 @@ class Observation:
         checks.number("Observation: delay", self.delay, minimum=0)
         if not isinstance(self.hidden, Mapping):
             object.__setattr__(self, "hidden", checks.name_list("Observation: hidden", self.hidden))
+        for name in _LIMITS:
+            value = getattr(self, name)
+            for key in self.hidden if isinstance(value, Mapping) else ():
+                if key in value:
+                    raise InputError(
+                        f"Observation: {name}[{key!r}] would have no effect, as {key!r} is "
+                        "hidden. Keep it in one of the two."
+                    )
 
 
 class Gauge:

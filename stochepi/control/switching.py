@@ -87,7 +87,9 @@ class Switching:
         waited = now - self.switched_at >= options.dwell - rounding(now)
         free = waited | (now == self.edges[0])
 
-        scores = self.board.score(self.roster.candidates, self.roster.active, since, until)
+        scores = self.board.score(
+            self.roster.candidates, self.roster.active, since, until, self.labels
+        )
         standings = self._standings(self._only(believed, scores), self.estimator.state)
         winner = true_winner = decide(options, standings, self.board.scores, free)
         if self.true_board:

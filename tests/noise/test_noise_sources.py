@@ -216,6 +216,7 @@ def test_a_neighbours_fractional_count_leaves_the_reporting_alone():
         (lambda: se.Observation(reporting=0), "reporting is 0"),
         (lambda: se.Observation(sd={"X": -1}), r"sd\['X'\] is -1"),
         (lambda: se.Observation(delay=np.nan), "delay is nan"),
+        (lambda: se.Observation(reporting={"X": 0.5}, hidden="X"), "no effect"),
         (lambda: toy(observation=se.Observation(hidden="x")).run(), "Did you mean 'X'"),
         (lambda: toy(observation=se.Observation(sd={"Z": 1})).run(), "unknown compartment 'Z'"),
         (lambda: se.Sampled(0), "runs is 0"),

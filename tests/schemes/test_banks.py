@@ -70,6 +70,10 @@ USERS = {
     "breathing at switches": (Breathing(), AT_SWITCH),
     "breathing cumulative": (Breathing(), {"memory": "cumulative", "resync": "switch"}),
     "breathing tandem": (se.Tandem(MODELS, Breathing(), predict="sick", samples=2), AT_SWITCH),
+    "breathing tandem, sampled": (
+        se.Tandem(MODELS, Breathing()),
+        {"evaluator": se.Sampled(2, common=False)},
+    ),
     "in place": (InPlace(), {}),
 }
 
