@@ -57,7 +57,8 @@ def plot_ensemble(
         grid = figure.subplots(len(heights), sharex=True, height_ratios=heights, squeeze=False)
         axes = list(grid[:, 0])
     _draw(axes, result, groups, controls, paths)
-    figure.align_ylabels(axes)
+    for grid_spec in {panel.get_gridspec() for panel in axes}:  # each column of panels on its own
+        figure.align_ylabels([panel for panel in axes if panel.get_gridspec() is grid_spec])
     _head_and_key(figure, result, _title(result), paths, bool(controls))
     return figure
 
