@@ -32,10 +32,7 @@ def steered_flows(system: System, gains: Collection[str]) -> dict[str, Node]:
 
 def effort_names(system: System, gains: Collection[str], times: Floats) -> list[str]:
     """The steered flows that are all control: none at zero gains, and no infection."""
-    infected = _on_chains(system, times)
-    infects = (_drivers(system, times) & infected).any(axis=1)
-    infects &= (system.change[:, infected] > 0).any(axis=1)
-    infections = {system.transitions[j] for j in np.flatnonzero(infects)}
+    infections = {system.transitions[j] for j in Contagion(system).shares}
     # Counts from one to a billion, in a different order in each compartment.
     counts = 10 ** np.random.default_rng(0).uniform(0, 9, (len(system.compartments), 200))
     values: dict[str, object] = {
