@@ -28,7 +28,7 @@ def measures(
     columns: Columns = {"replicate": result._replicates()}
     for name in system.compartments:
         columns |= _course(name, result._paths(name), times)
-    if names := infected_names(system, times, infected):
+    if names := infected_names(system, infected):
         cases = np.sum([result._paths(name) for name in names], axis=0)
         columns |= _course(infected_label(system.compartments), cases, times)
         columns |= _extinction(cases, times)

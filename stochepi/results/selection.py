@@ -59,7 +59,7 @@ def _numbers(present: Ints, replicates: Any) -> Ints:
 def major_outbreaks(
     result: Result, threshold: float | None, infected: Sequence[str] | None
 ) -> Result:
-    names = infected_names(system_of(result.model), result.times, infected)
+    names = infected_names(system_of(result.model), infected)
     if not names:
         raise InputError("No compartment of this model spreads an infection. Give infected=[...].")
 
