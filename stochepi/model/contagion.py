@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection, Iterable
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from stochepi._checks import Ints
 from stochepi.errors import InputError
-from stochepi.model.nodes import ZERO, Node, apply, fold, substitute, symbol
-from stochepi.model.system import System
+from stochepi.model.nodes import ONE, ZERO, Node, apply, fold, symbol
+
+if TYPE_CHECKING:
+    from stochepi.model.system import System
 
 # The terms of a rate by the compartment that causes them; None holds the rest, such as imports.
 Shares = dict[str | None, Node]
@@ -19,6 +22,7 @@ Shares = dict[str | None, Node]
 class Contagion:
     """shares: for each infection, by its number, terms that add up to its rate.
 
+    entries: the compartments into which infections lead.
     infected: the compartments from being infected to the last in which one can infect.
     """
 
@@ -28,9 +32,15 @@ class Contagion:
             ends(system.compartments, change, transition.move)
             for change, transition in zip(system.change, declared, strict=True)
         ]
+        self._susceptible: set[str | None] = set()
         suspects = [self._shares(j, system.compartments) for j in range(len(declared))]
         self._drivers = {j: named(shares) for j, shares in enumerate(suspects) if named(shares)}
+        self._steps = [pair for j, pair in enumerate(self._ends) if j not in self._drivers]
+        self._steps += [ends(system.compartments, pulse.change) for pulse in system.impulses]
         spreading = self._self_sustaining()
+        self._susceptible = {self._ends[j][0] for j in spreading}.difference(
+            *({*self._drivers[j], *self._ends[j][1]} for j in spreading if self._ends[j][0])
+        )
         carriers = set().union(*(self._fed(j) for j in spreading))
         self.shares: dict[int, Shares] = {}
         for j, (name, transition) in enumerate(system.declared.items()):
@@ -47,23 +57,21 @@ class Contagion:
                     f"transition {name!r} has infectiousness=, but its rate {transition.rate!r} "
                     'does not show who infects. Name their compartments, as in infectors=["I"].'
                 )
-        self.infected = self._infected()
+        infectors = set().union(*map(named, self.shares.values()))
+        self.entries = {self._entry(j, infectors) for j in self.shares}
+        self.infected = self._infected(infectors, self.entries)
 
     def _shares(self, j: int, suspects: Collection[str]) -> Shares:
         source, targets = self._ends[j]
         stated = self._system.declared[self._system.transitions[j]].infectors
         names = set(suspects if stated is None else stated) - {source}
-        return split(self._system.written_rates[j], names if targets else set(), source)
+        healthy = {source} if source else self._susceptible
+        return split(self._system.written_rates[j], names if targets else set(), healthy)
 
     def _onward(self, starts: Iterable[str], barred: Collection[str | None]) -> set[str]:
         """Where people can get from `starts` on their own, without entering `barred`."""
         found = set(starts).difference(barred)
-        steps = [
-            (source, target)
-            for j, (source, targets) in enumerate(self._ends)
-            for target in targets
-            if j not in self._drivers and target not in barred
-        ]
+        steps = [(source, x) for source, targets in self._steps for x in targets if x not in barred]
         while new := {target for source, target in steps if source in found} - found:
             found |= new
         return found
@@ -85,15 +93,21 @@ class Contagion:
             for reached in leads_to.values():
                 if via in reached:
                     reached |= leads_to[via]
-        return {j for j, reached in leads_to.items() if j in reached}
+        loops = {j for j, reached in leads_to.items() if j in reached}
+        # Births sustain themselves too. Beside a disease that is caught, they must feed it.
+        caught = {j for j in loops if self._ends[j][0]}
+        return {j for j in loops if not caught or leads_to[j] & caught}
 
-    def _infected(self) -> frozenset[str]:
-        infectors = set().union(*map(named, self.shares.values()))
-        entries = {self._ends[j][1][0] for j in self.shares}
+    def _infected(self, infectors: set[str], entries: set[str]) -> frozenset[str]:
         healthy = {self._ends[j][0] for j in self.shares} - infectors - entries
         later = self._onward(entries | infectors, healthy)
         latent = {name for name in later if self._onward([name], healthy) & infectors}
         return frozenset(infectors | entries | latent)
+
+    def _entry(self, j: int, infectors: set[str]) -> str:
+        """Where an infection puts the new case: the I of "S -> Total + I"."""
+        source, targets = self._ends[j]
+        return next((x for x in targets if self._onward([x], {source}) & infectors), targets[0])
 
 
 def ends(names: tuple[str, ...], change: Ints, move: str = "") -> tuple[str | None, list[str]]:
@@ -108,15 +122,18 @@ def named(shares: Shares) -> set[str]:
     return {name for name in shares if name is not None}
 
 
-def split(rate: Node, suspects: Collection[str], source: str | None) -> Shares:
-    """Write a rate as a sum of terms, each of which vanishes with one of `suspects`."""
+def split(rate: Node, suspects: Collection[str], healthy: Collection[str | None]) -> Shares:
+    """Write a rate as a sum of terms, each of which vanishes with one of `suspects`.
+
+    healthy: a sum that counts one of these is a population size, not a force of infection.
+    """
     nobody = dict.fromkeys(suspects, ZERO)
     known: dict[Node, Shares] = {}
 
     def visit(node: Node, args: list[Shares]) -> Shares:
         found: Shares = {node.value: node} if node.op == "symbol" and node.value in nobody else {}
         if any(map(named, args)):
-            found = _combine(node, args, source)
+            found = _combine(node, args, healthy)
         curved = not found and not node.names.isdisjoint(nobody) and _saturates(node, nobody)
         if curved and (inner := _argument(node, known)) is not None:
             found = _scaled(known[inner], apply("where", inner, node / inner, 0))
@@ -128,11 +145,12 @@ def split(rate: Node, suspects: Collection[str], source: str | None) -> Shares:
     return fold([rate], visit)[0]
 
 
-def _combine(node: Node, args: list[Shares], source: str | None) -> Shares:
+def _combine(node: Node, args: list[Shares], healthy: Collection[str | None]) -> Shares:
     first, last = node.args[0], node.args[-1]
     if node.op == "add":
-        # A sum that counts the source itself is a population size, not a force of infection.
-        return {} if source and _counts(node, symbol(source)) else _added(*args)
+        return {} if any(_counts(node, symbol(x)) for x in healthy if x) else _added(*args)
+    if node.op == "sub" and None not in args[1] and args[1].keys() <= args[0].keys():
+        return _added(args[0], _scaled(args[1], -1))
     if node.op == "div":
         return {k: v / last for k, v in args[0].items()} if named(args[0]) else {}
     if node.op == "mul":
@@ -152,12 +170,20 @@ def _combine(node: Node, args: list[Shares], source: str | None) -> Shares:
 
 def _saturates(node: Node, nobody: dict[str, Node]) -> bool:
     """Whether it is a function of the suspects, such as 1 - exp(-I), that vanishes with them."""
-    operands = substitute(node.args, nobody)
+
+    def without(part: Node, args: list[Node]) -> Node:
+        if part.op == "pow" and args[1] is ZERO:
+            return ONE
+        if part.op == "symbol":
+            return nobody.get(part.value, part)
+        return apply(part.op, *args) if args else part
+
+    if node.op not in ("pow", "min", "max", "sub", "log", "sqrt", "abs"):
+        return False
+    operands = fold(node.args, without)
     if node.op == "pow":
         return operands[0] is ZERO and not (operands[1].op == "constant" and operands[1].value <= 0)
-    if node.op in ("min", "max"):
-        return ZERO in operands if node.op == "min" else all(x is ZERO for x in operands)
-    return node.op in ("sub", "log", "sqrt", "abs") and apply(node.op, *operands) is ZERO
+    return ZERO in operands if node.op == "min" else apply(node.op, *operands) is ZERO
 
 
 def _argument(function: Node, known: dict[Node, Shares]) -> Node | None:
@@ -167,7 +193,7 @@ def _argument(function: Node, known: dict[Node, Shares]) -> Node | None:
         if None not in known[node := pending.pop(0)]:
             return node
         if node.op != "add" or named(known[node]):
-            pending += node.args[:1] if node.op in ("div", "pow") else node.args
+            pending += node.args[:1] if node.op == "div" else node.args
     return None
 
 

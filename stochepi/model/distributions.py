@@ -16,7 +16,7 @@ def check_distribution(field: str, value: Any, example: str) -> None:
     """Accept one distribution, frozen or of SciPy's newer kind, that is never negative."""
     drawable = hasattr(value, "rvs") or hasattr(value, "sample")
     # A family such as scipy.stats.gamma can be drawn from too, but lacks its parameters.
-    if not drawable or not hasattr(value, "support") or callable(value):
+    if not drawable or not hasattr(value, "support") or (callable(value) and not _from_data(value)):
         raise InputError(
             f"{field} is {shown(value)}. Give a SciPy distribution with its parameters, "
             f"such as {example}."
@@ -34,17 +34,38 @@ def check_distribution(field: str, value: Any, example: str) -> None:
         )
 
 
+def _from_data(value: Any) -> str | None:
+    """What to call a distribution that SciPy makes from a table, and which needs no parameters."""
+    kinds = {"rv_histogram": "rv_histogram(...)", "rv_sample": "rv_discrete(values=...)"}
+    return kinds.get(type(value).__name__)
+
+
 def describe(value: Any) -> str:
     if checks.is_number(value):
         return f"{value:g}"
+    if name := _from_data(getattr(value, "dist", value)):
+        return name
     if not hasattr(value, "dist"):
-        return str(value)
+        return " ".join(str(value).split())
 
     def text(number: Any) -> str:
         return f"{number:.6g}" if checks.is_number(number) else str(number)
 
-    arguments = [*map(text, value.args), *(f"{k}={text(v)}" for k, v in value.kwds.items())]
+    # Naming these shows the common slip of gamma(4, 1.5), where 1.5 is a shift and not the scale.
+    shapes, rest = value.args[: value.dist.numargs], value.args[value.dist.numargs :]
+    named = dict(zip(("loc", "scale"), rest, strict=False)) | value.kwds
+    arguments = [*map(text, shapes), *(f"{k}={text(v)}" for k, v in named.items())]
     return f"{value.dist.name}({', '.join(arguments)})"
+
+
+def same_distribution(one: Any, other: Any) -> bool:
+    """By their quantiles, since one distribution can be written in many ways."""
+    if one is other:
+        return True
+    tail = np.geomspace(1e-9, 0.5, 40)
+    levels = np.concatenate([tail, np.linspace(0.01, 0.99, 99), 1 - tail])
+    first, second = ((x.ppf if hasattr(x, "ppf") else x.icdf)(levels) for x in (one, other))
+    return bool(np.allclose(first, second, rtol=1e-6, atol=1e-12))
 
 
 def mean_of(value: Any) -> float:

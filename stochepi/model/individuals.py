@@ -8,6 +8,7 @@ import numpy as np
 
 import stochepi._checks as checks
 from stochepi.errors import InputError
+from stochepi.model.contagion import Contagion
 from stochepi.model.distributions import describe
 from stochepi.model.moves import Transition
 from stochepi.model.nodes import Node, symbol
@@ -74,6 +75,8 @@ def check_individuals(system: System) -> None:
             f"beds: no queue leads to {name!r}. "
             f'Add one, such as Transition("Q -> {name}", queue=True).'
         )
+    if any(x.infectors or x.infectiousness is not None for x in system.declared.values()):
+        Contagion(system)  # refuses those that the rates do not bear out, whatever the method
 
 
 def check_no_way_into_beds(system: System, change: checks.Ints, field: str) -> None:

@@ -120,8 +120,9 @@ class Stages:
 
     def _add(self, name: str, origin: int | None, pairs: Sequence[tuple[str, str]]) -> None:
         labels = self._numbered(name, len(pairs), keep=origin is not None)
+        harmless = origin is not None and self.system.declared[name].infectors == ()
         for label, pair in zip(labels, pairs, strict=True):
-            self.transitions[label] = Transition(*pair)
+            self.transitions[label] = Transition(*pair, infectors=() if harmless else None)
             self.origins.append(origin)
 
     def _add_duration(self, name: str, j: int, mean: float) -> None:

@@ -58,6 +58,8 @@ def cases(system: System, lines: pd.DataFrame) -> pd.DataFrame:
     found = edges[edges["begins"]].reset_index(drop=True)
 
     parent = _parents(found)
+    # Whoever starts out past the first stage, as in the I of SEIR, was infected at an unknown time.
+    infected_at = found["time"].where(found["to"].isin(contagion.entries)).to_numpy()
     numbers = found.groupby("replicate").cumcount().to_numpy()
     return pd.DataFrame(
         {
@@ -69,9 +71,7 @@ def cases(system: System, lines: pd.DataFrame) -> pd.DataFrame:
             "infected_by": found["infected_by"],
             "parent": pd.arrays.IntegerArray(numbers[parent], parent < 0),
             "generation": _depths(parent),
-            "generation_interval": (found["time"] - found["time"].to_numpy()[parent]).where(
-                parent >= 0
-            ),
+            "generation_interval": (found["time"] - infected_at[parent]).where(parent >= 0),
             "offspring": np.bincount(parent[parent >= 0], minlength=len(found)),
         }
     )

@@ -34,7 +34,7 @@ class People:
         case: its number within the replicate. parent: the number of the case that caused it.
         time, ended: when it began, and could infect no longer; NaN if it outlasts the run.
         generation, generation_interval: the steps since a case without a parent, and the time
-            since the parent's began.
+            since the parent was infected; NaN if the parent started out at a later stage.
         offspring: the cases that it caused within the run.
         """
         return line_list.cases(self._system, self._lines)
@@ -83,16 +83,19 @@ class People:
         """
         from stochepi.results.plots.people import plot_offspring
 
-        table = self._some_cases()
-        if before is not None:
-            table = table[table["time"] < checks.number("before", before)]
-        return plot_offspring(table, ax)
+        return plot_offspring(self._begun(before), ax)
 
-    def plot_generation_intervals(self, *, ax: Any = None) -> Figure:
-        """Draw the times from a case's own infection to each that it caused."""
+    def plot_generation_intervals(self, *, ax: Any = None, before: float | None = None) -> Figure:
+        """Draw the times from a case's own infection to each that it caused.
+
+        before: count only infectors that began before this time, and so had time to finish.
+        """
         from stochepi.results.plots.people import plot_generation_intervals
 
-        return plot_generation_intervals(self._result, self._some_cases(), ax)
+        parents = self._begun(before)
+        keys = parents[["replicate", "case"]].rename(columns={"case": "parent"})
+        caused = self.cases.dropna(subset="parent").merge(keys)
+        return plot_generation_intervals(self._result, parents, caused, ax)
 
     def plot_waits(self, *, ax: Any = None) -> Figure:
         """Draw each wait in a queue against the time at which it began."""
@@ -121,6 +124,16 @@ class People:
                 f"to {present[-1]}."
             )
         return int(present[0] if number is None else number)
+
+    def _begun(self, before: float | None) -> pd.DataFrame:
+        table = self._some_cases()
+        if before is None:
+            return table
+        if checks.number("before", before) <= (first := table["time"].min()):
+            raise InputError(
+                f"before is {before:g}. Give a time after the first case's, {first:g}."
+            )
+        return table[table["time"] < before]
 
     def _some_cases(self) -> pd.DataFrame:
         if self.cases.empty:

@@ -16,7 +16,7 @@ from stochepi.engines.engine import Engine, Settings
 from stochepi.errors import InputError, SimulationError, StochepiError
 from stochepi.model.calculus import derivatives
 from stochepi.model.contagion import Contagion
-from stochepi.model.distributions import describe
+from stochepi.model.distributions import same_distribution
 from stochepi.model.intervals import magnitudes
 from stochepi.model.nodes import ZERO, Node, constant, substitute, symbol, total, walk
 from stochepi.model.rates import counting_rates, rate_error
@@ -99,7 +99,7 @@ class Agents(Engine):
         if distribution is None:
             return None
         for kind, other in enumerate(self.kinds):
-            if describe(other) == describe(distribution):
+            if same_distribution(other, distribution):
                 return kind
         self.kinds.append(distribution)
         return len(self.kinds) - 1

@@ -94,7 +94,9 @@ class Town:
             self.meter.close(self.time, code)
         self.flows[code] += 1
         infector, self.infector = self.infector, NOBODY
-        if person is not None:
+        if person is not None and move.arrivals and move.target not in self.engine.infected:
+            self._relocate(person, code, move.source, move.target, NOBODY)  # the case is an arrival
+        elif person is not None:
             self._relocate(person, code, move.source, move.target, infector)
             infector = NOBODY
         for target in move.arrivals:

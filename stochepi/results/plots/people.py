@@ -78,6 +78,7 @@ def plot_offspring(cases: pd.DataFrame, ax: Any) -> Figure:
         top = np.sort(counts)[::-1][: max(1, round(len(counts) / 5))]
         few, many = len(top) / len(counts), top.sum() / counts.sum()
         title += f"\nThe top {few:.0%} account for {many:.0%} of the offspring"
+    title += _cut_short(cases, "so this favours brief ones")
     pooled = f" (the last bar: {_MAX_BARS} or more)" * bool(counts.max() > _MAX_BARS)
     style.dress(ax, f"Others infected{pooled}", "Share of cases", title)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
@@ -85,16 +86,27 @@ def plot_offspring(cases: pd.DataFrame, ax: Any) -> Figure:
     return style.figure_of(ax)
 
 
-def plot_generation_intervals(result: Result, cases: pd.DataFrame, ax: Any) -> Figure:
+def _cut_short(cases: pd.DataFrame, effect: str) -> str:
+    share = cases["ended"].isna().mean()
+    return f"\n{share:.0%} of cases outlast the run, {effect}" if share >= 0.01 else ""
+
+
+def plot_generation_intervals(
+    result: Result, parents: pd.DataFrame, cases: pd.DataFrame, ax: Any
+) -> Figure:
     intervals = cases["generation_interval"].dropna().to_numpy()
     if not intervals.size:
-        raise InputError("No case infected another. Run for longer, or more replicates.")
+        raise InputError(
+            "No case whose time of infection is known infected another. Run for longer, or more "
+            "replicates."
+        )
     ax, unit = style.single_axes(ax), result.model.time_unit
     bins = int(np.clip(np.sqrt(len(intervals)), 5, 50))
     ax.hist(intervals, bins, range=(0, intervals.max()), density=True, color=_BLUE)
     label = f"mean {intervals.mean():.3g}"
     ax.axvline(intervals.mean(), color=style.INK, linestyle="--", label=label)
     title = f"{len(intervals):,} generation intervals"
+    title += _cut_short(parents, "so long ones are missing")
     style.dress(ax, _with_unit("From infection to infection", unit), "Density", title)
     ax.set_xlim(left=0)
     style.legend(ax)
