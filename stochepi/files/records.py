@@ -59,8 +59,8 @@ def write_folder(
         "seed": document["seed"],
         "scenario_sha256": _document_digest(as_stored(document)),
         **({"not_repeatable": code} if (code := code_in(document)) else {}),
-        **(notes or {}),
         "versions": _versions(),
+        **(notes or {}),
     }
     with staged(folder, _written_before(folder)) as draft:
         (draft / SCENARIO).write_bytes(text.encode())
@@ -81,6 +81,15 @@ def write_folder(
             writer.shutdown(cancel_futures=True)
         record["contents"] = sorted(entry.name for entry in draft.iterdir())
         (draft / RECORD).write_bytes((_HEADING + tomli_w.dumps(record)).encode())
+
+
+def remember_origin(loaded: object, stored: Stored) -> None:
+    vars(loaded)["_origin"] = {"versions": stored.record["versions"]}
+
+
+def origin(saved: object) -> dict[str, Any]:
+    """Tables that are loaded and saved again keep the versions that made them."""
+    return vars(saved).get("_origin", {})
 
 
 def _write_table(table: pa.Table, draft: Path, stem: str, csv: bool) -> dict[str, Any]:

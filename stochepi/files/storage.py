@@ -12,7 +12,7 @@ from stochepi.files.building import build_scenario
 from stochepi.files.describing import Document, code_in, scenario_document, without_code
 from stochepi.files.folders import RECORD, SCENARIO, check_target
 from stochepi.files.reading import as_path, naming
-from stochepi.files.records import Drawing, Stored, write_folder
+from stochepi.files.records import Drawing, Stored, origin, remember_origin, write_folder
 from stochepi.files.scenario_files import read_scenario
 from stochepi.results.absence import NoMeanField
 from stochepi.results.digest import Digest
@@ -58,7 +58,9 @@ def save_result(
     kind = "summary" if isinstance(result, Digest) else "result"
     kept = len(result._replicates())
     notes = {"selected_replicates": kept} if kept != result.scenario.replicates else {}
-    write_folder(folder, kind, document, groups, notes=notes, csv=csv, figure=figure)
+    write_folder(
+        folder, kind, document, groups, notes=notes | origin(result), csv=csv, figure=figure
+    )
     for trouble in troubles:
         warnings.warn(trouble, StochepiWarning, stacklevel=3)
     warn_of_code(folder, document)
@@ -88,4 +90,5 @@ def _load_result(stored: Stored) -> Result:
         noise_free = Result(scenario._noise_free(), Tables(mean_field))
         full = result.sample if isinstance(result, Digest) else result
         full.mean_field = noise_free.mean_field = noise_free
+    remember_origin(result, stored)
     return result

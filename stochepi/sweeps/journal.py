@@ -17,7 +17,7 @@ from stochepi.files.building import build_scenario
 from stochepi.files.describing import Document, leaves
 from stochepi.files.folders import RECORD, SCENARIO, check_target, write_file, writing
 from stochepi.files.reading import naming
-from stochepi.files.records import Stored, as_stored, write_folder
+from stochepi.files.records import Stored, as_stored, origin, remember_origin, write_folder
 from stochepi.files.table_files import parquet_bytes, read_parquet
 from stochepi.sweeps.outcome import Sweep
 
@@ -130,7 +130,7 @@ def write_sweep(sweep: Sweep, folder: Path, csv: bool) -> None:
         "tables": dict(zip(_TABLES, parts, strict=True)),
         "derived": {"summary": sweep.summary()},
     }
-    notes = {"finished": sweep.failures.empty}
+    notes = {"finished": sweep.failures.empty} | origin(sweep)
     write_folder(folder, "sweep", sweep._document, groups, notes=notes, csv=csv)
 
 
@@ -147,4 +147,6 @@ def load_sweep(stored: Stored) -> Sweep:
         settings = {key: value for key, value in stored.document.items() if key != "sweep"}
         scenario = build_scenario(settings, absent_code=True)
     table, mean_field, points, failures = tables.values()
-    return Sweep(scenario, points, table, mean_field, failures, stored.document)
+    sweep = Sweep(scenario, points, table, mean_field, failures, stored.document)
+    remember_origin(sweep, stored)
+    return sweep

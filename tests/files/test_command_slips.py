@@ -97,3 +97,23 @@ def test_the_record_marks_a_part_of_an_ensemble():
         saved.save(name)
         record = tomllib.loads(Path(name, "record.toml").read_text())
         assert record.get("selected_replicates") == mark
+
+
+@pytest.mark.parametrize("command", ["run", "sweep"])
+def test_a_copy_keeps_the_versions_that_made_the_tables(command):
+    stochepi(f"{command} scenario.toml --out out")
+    record = Path("out/record.toml")
+    record.write_text(record.read_text().replace(f'"{se.__version__}"', '"0.0.1"', 1))
+    se.load("out").save("copy")
+    assert tomllib.loads(Path("copy/record.toml").read_text())["versions"]["stochepi"] == "0.0.1"
+
+
+def test_gains_in_a_second_column_keep_their_labels_beside_them():
+    gains = {name: [0, 0.1] for name in "abcde"}
+    model = se.Model(["S"], {"exit": ("S ->", "(a + b + c + d + e) * S")}, dict.fromkeys(gains, 0))
+    supervisor = se.Supervisor(se.Grid(**gains), "S", every=1)
+    figure = se.simulate(model, {"S": 9}, [0, 1, 2], method="ode", controller=supervisor).plot()
+    figure.draw_without_rendering()
+    counts, *panels = figure.axes
+    for panel in panels:
+        assert panel.yaxis.label.get_window_extent().x0 > counts.get_window_extent().x1
