@@ -44,12 +44,13 @@ def plot_sweep(
             image = _draw_cells(panel, part, x, y, scale, len(axes))
         else:
             _draw_lines(panel, part, x, lines)
-        style.dress(panel, x, y or measure, title)
+        style.dress(panel, _labelled(sweep, x), _labelled(sweep, y or measure), title)
         panel.grid(not y)
         if len(axes) > 1 and ax is None:
             panel.label_outer()
     if y:
-        figure.colorbar(image, ax=axes).set_label(style.plain(measure), size=style.LABEL_SIZE)
+        label = style.plain(_labelled(sweep, measure))
+        figure.colorbar(image, ax=axes).set_label(label, size=style.LABEL_SIZE)
     else:
         style.legend(axes[-1], handles=_key(table, lines), loc="upper left", bbox_to_anchor=(1, 1))
     if ax is None:
@@ -61,6 +62,22 @@ def plot_sweep(
         text = style.plain("\n".join(filter(None, heading)))
         figure.suptitle(text, x=0.01, ha="left", fontsize=style.TITLE_SIZE, wrap=True)
     return figure
+
+
+def _labelled(sweep: Sweep, name: str) -> str:
+    """The name of a built-in setting or measure, with its unit."""
+    model = sweep.scenario.model
+    counted = (*model.compartments, "infected")
+    units = {
+        "people": ["population", *(f"{kind}_{x}" for kind in ("peak", "final") for x in counted)],
+        "share of runs": ["same_schedule", "extinct", "caps_held"],
+        model.time_unit: [
+            *("dwell", "every", "mean_dwell", "extinction_time", "first_divergence"),
+            *(f"peak_time_{x}" for x in counted),
+        ],
+    }
+    unit = next((unit for unit, names in units.items() if name in names), "")
+    return f"{name} ({unit})" if unit and name not in model.parameters else name
 
 
 def _roles(
@@ -152,7 +169,7 @@ def _draw_lines(ax: Axes, table: pd.DataFrame, x: str, lines: list[str]) -> None
     if not _numeric(table[x]):
         ax.set_xticks(range(len(categories)), [style.plain(_short(one)) for one in categories])
         ax.set_xlim(-0.5, len(categories) - 0.5)
-    elif table[x].min() > 0 and table[x].max() >= 100 * table[x].min():
+    elif table[x].min() > 0 and table[x].max() >= 20 * table[x].min():
         gaps = np.diff(np.sort(categories))
         ax.set_xscale("log" if len(gaps) > 1 and gaps.max() > 3 * gaps.min() else "linear")
 

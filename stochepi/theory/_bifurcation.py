@@ -19,6 +19,7 @@ from stochepi.theory._threshold import numeric_parameter
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _BISECTIONS = 12
 _APART = 1e9  # the gap between points that cannot share a branch
@@ -41,13 +42,13 @@ class Bifurcation:
         self.table = rows[rows[parameter].isin(values)].reset_index(drop=True)
         self.changes = np.array(changes)
 
-    def plot(self, compartment: str, *, ax: Axes | None = None) -> Axes:
+    def plot(self, compartment: str, *, ax: Axes | None = None) -> Figure:
         """Draw one compartment against the parameter: solid if stable, dashed if unstable."""
-        import matplotlib.pyplot as plt
+        from stochepi.results.plots import style
 
         names = list(self.table.columns[1 + len(_COLUMNS) :])
         checks.known_name("compartment", compartment, names, "compartment")
-        ax = ax or plt.subplots(layout="constrained")[1]
+        ax = style.single_axes(ax, 7, 4.5)
         labels = set()
         for _, branch in self._rows.groupby("branch"):
             runs = (branch["stability"] != branch["stability"].shift()).cumsum()
@@ -59,15 +60,16 @@ class Bifurcation:
                     run[self._parameter],
                     run[compartment],
                     linestyle=_STYLES[stability],
-                    color=f"C{list(_STYLES).index(stability)}",
+                    color=style.colours(names)[compartment],
+                    linewidth=2,
                     marker="o" if len(branch) == 1 else "",
                     label=None if stability in labels else stability,
                 )
                 labels.add(stability)
-        ax.set(xlabel=self._parameter, ylabel=f"{compartment} at equilibrium")
+        style.dress(ax, self._parameter, f"{compartment} at equilibrium (people)")
         if labels:
-            ax.legend(frameon=False)
-        return ax
+            style.legend(ax)
+        return style.figure_of(ax)
 
     def __repr__(self) -> str:
         changes = ", ".join(f"{value:.5g}" for value in self.changes) or "no value"

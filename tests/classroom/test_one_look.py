@@ -102,6 +102,15 @@ def test_plots_agree_on_colours_and_leave_the_settings_alone():
     assert dict(matplotlib.rcParams) == before
 
 
+def test_gains_beside_the_counts_keep_clear_of_them():
+    figure = se.catalog.complication().replace(replicates=10, seed=1).run().plot()
+    figure.draw_without_rendering()
+    assert figure.get_figwidth() > figure.get_figheight()
+    extents = [part.get_tightbbox().padded(-1) for part in (*figure.axes, *figure.legends)]
+    assert not any(one.overlaps(other) for one, other in itertools.combinations(extents, 2))
+    assert all(figure.bbox.contains(*corner) for one in extents for corner in one.corners())
+
+
 def test_small_compartments_get_their_own_panel():
     peaks = {"S": 1e6, "E": 120, "I": 140, "H": 3, "R": 8e5, "D": 0}
     assert style.by_scale(peaks) == [["S", "R"], ["E", "I"], ["H", "D"]]

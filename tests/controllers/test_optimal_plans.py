@@ -232,7 +232,7 @@ def test_regret_uses_the_plans_cost(plan):
 
 def test_the_plot_shows_the_controls(plan):
     axes = plan.plot().axes
-    assert len(axes) == 3
+    assert [ax.get_ylabel() for ax in axes[:3]] == ["Control", "People", "People"]  # by scale
     assert axes[0].lines[0].get_ydata() == approx(plan.controls["kV"].to_numpy())
     with pytest.raises(se.InputError, match="or three"):
         plan.plot(ax=axes[:2])

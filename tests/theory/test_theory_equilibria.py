@@ -236,7 +236,7 @@ def test_bifurcation_finds_a_fold_and_draws_it():
     # The quadratic for I has a double root where (0.19 b - 0.2)^2 + 0.008 b (b - 4) = 0.
     fold = np.roots([0.19**2 + 0.008, -0.076 - 0.032, 0.04]).max()
     assert diagram.changes == approx([fold, 4], abs=5e-4)
-    ax = diagram.plot("I", ax=Figure().subplots())
+    ax = diagram.plot("I", ax=Figure().subplots()).axes[0]
     assert sorted(line.get_linestyle() for line in ax.lines) == ["-", "-", "--", "--"]
     with pytest.raises(se.InputError, match="Did you mean 'beta'"):
         theory.bifurcation(sis(), "betta", [1, 2])

@@ -151,14 +151,18 @@ def _draw_counts(ax: Axes, result: Result, names: Sequence[str], paths: int) -> 
             line = ax.axhline(cap, color=colours[name], linewidth=2, linestyle=":")
             line.set_label(style.plain(f"{name} cap"))
             handles.append(line)
-    shares = not result.scenario._start().sum() > 1 + 1e-6 and result.scenario.method == "ode"
-    style.dress(ax, ylabel="Share of the population" if shares else "People")
+    style.dress(ax, ylabel=count_unit(result).capitalize())
     style.count_ticks(ax)
     _set_range(ax)
     style.legend(
         ax, handles=handles, loc="upper left", bbox_to_anchor=(1, 1), handlelength=1,
         ncols=1 + (len(names) - 1) // 10,
     )  # fmt: skip
+
+
+def count_unit(result: Result) -> str:
+    shares = result.scenario.method == "ode" and not result.scenario._start().sum() > 1 + 1e-6
+    return "share of the population" if shares else "people"
 
 
 def _set_range(ax: Axes) -> None:
@@ -211,6 +215,8 @@ def _draw_gain(ax: Axes, result: Result, name: str) -> None:
         ax.step(edges, plan, where="post", color=style.INK, linewidth=1.5, linestyle=_DASHES)
     style.dress(ax, ylabel=gain_label(result, name, "\n"))
     ax.margins(y=0.12)
+    if not ax.dataLim.intervaly.any():  # never used; Matplotlib would centre the axis on zero
+        ax.set_ylim(-0.12, 1.12)
     ax.locator_params(axis="y", nbins=3)
     ax.yaxis.set_major_formatter("{x:,.8g}")  # a factor or an offset in the corner is easily missed
 

@@ -22,6 +22,7 @@ from stochepi.model.model import system_of
 from stochepi.model.moves import rounding
 from stochepi.results import schedules
 from stochepi.results.plots import style
+from stochepi.results.plots.ensemble import count_unit
 from stochepi.results.plots.switching import Key, side_legend
 
 if TYPE_CHECKING:
@@ -70,7 +71,8 @@ def plot_regions(
     title = f"Winner of the window from {since:g} to {until:g}, by the state at {since:g}"
     provisos = ["from equal scores"] * (supervisor.memory != "window")
     provisos += ["in the first bank"] * supervisor.bank._moves()
-    style.dress(ax, x, y, title + (f"\n({', '.join(provisos)})" if provisos else ""))
+    across, up = (f"{name} ({count_unit(result)})" for name in (x, y))
+    style.dress(ax, across, up, title + (f"\n({', '.join(provisos)})" if provisos else ""))
     ax.grid(False)
     ax.set(xlim=edges[x][[0, -1]], ylim=edges[y][[0, -1]])
     style.count_ticks(ax)

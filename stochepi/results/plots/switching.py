@@ -17,6 +17,7 @@ from stochepi._checks import Floats, Ints
 from stochepi.errors import InputError
 from stochepi.results import schedules
 from stochepi.results.plots import style
+from stochepi.results.plots.ensemble import gain_label
 
 if TYPE_CHECKING:
     from stochepi.results.result import Result
@@ -82,7 +83,7 @@ def plot_raster(result: Result, gain: str | None, ax: Axes | None, runs: int, so
         side_legend(ax, key.patches([key.labels[code] for code in key.ranked[used]]))
     else:
         edges, values, plan = _gain_steps(result.select(result._replicates()[:runs]), gain)
-        _shade(ax, gain, edges, _ordered(values, plan, sort), plan)
+        _shade(ax, gain_label(result, gain), edges, _ordered(values, plan, sort), plan)
     some = f"{shown:,} of {_runs(count)}" if shown < count else _runs(count)
     title = f"{gain or 'Active candidate'} in {some}"
     _frame(ax, result, "Runs, sorted by schedule" if sort else "Runs", title)
@@ -103,7 +104,8 @@ def plot_occupancy(result: Result, gain: str | None, ax: Axes | None) -> Figure:
         side_legend(ax, key.patches([key.labels[code] for code in key.ranked]))
     else:
         edges, values, plan = _gain_steps(result, gain)
-        _shade(ax, gain, edges, np.quantile(values, levels, 0, method="inverted_cdf"), plan)
+        shares = np.quantile(values, levels, 0, method="inverted_cdf")
+        _shade(ax, gain_label(result, gain), edges, shares, plan)
     title = f"{gain or 'Active candidate'} across {_runs(len(result._replicates()))}"
     _frame(ax, result, "Share of runs", title)
     ticks = np.linspace(0, 1, 5)
@@ -121,7 +123,8 @@ def _shaded_gain(result: Result, gain: str | None) -> str | None:
     if gain is not None:
         return checks.known_name("gain", gain, gains, "gain")
     fixed = schedules.is_supervised(result) and not schedules.supervisor_of(result).bank._moves()
-    return None if fixed else gains[0]
+    varying = (name for name in gains if result.gains[name].nunique() > 1)
+    return None if fixed else next(varying, gains[0])
 
 
 def _gain_steps(result: Result, gain: str) -> tuple[Floats, Floats, Floats]:
@@ -136,11 +139,12 @@ def _gain_steps(result: Result, gain: str) -> tuple[Floats, Floats, Floats]:
     return edges, schedules.gain_paths(result, gain, edges[:-1]), planned
 
 
-def _shade(ax: Axes, gain: str, edges: Floats, values: Floats, plan: Floats) -> None:
-    scale = Normalize(min(values.min(), plan.min()), max(values.max(), plan.max()))
+def _shade(ax: Axes, label: str, edges: Floats, values: Floats, plan: Floats) -> None:
+    low, high = min(values.min(), plan.min()), max(values.max(), plan.max())
+    scale = Normalize(low, high if low or high else 1)
     mesh = _rows(ax, edges, values, plan, norm=scale, cmap="viridis")
     bar = ax.figure.colorbar(mesh, ax=ax, pad=0.02)
-    bar.set_label(style.plain(gain), fontsize=style.LABEL_SIZE)
+    bar.set_label(style.plain(label), fontsize=style.LABEL_SIZE)
     bar.ax.tick_params(labelsize=style.TICK_SIZE)
 
 
