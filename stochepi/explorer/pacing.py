@@ -81,26 +81,28 @@ class Pacer:
         if method not in self._timings:
             scenario.replace(replicates=1).run(progress=False)  # compiles
             self._timed(scenario, 1, events)
-            self._single[method] = self._timings[method].seconds
             for _ in range(_PILOTS):
                 if (count := self._count(scenario, events, wanted)) <= self._timings[method].runs:
                     break
                 self._timed(scenario, count, events)
         last = self._timings[method]
         # Compiled engines steer all runs at once, so much of one run's time is shared by the rest.
-        shared = 0.0 if method == "agents" else min(self._single[method], 0.95 * last.seconds)
+        shared = min(max(self._single[method], self._overhead), 0.95 * last.seconds)
+        shared *= method != "agents"
         each = max(last.seconds - shared, 1e-6) / last.runs
         if method in _LIMITS:
             each *= max(events / last.events, 0.2)
         spare = max(_SECONDS - self._overhead - shared, 0.25 * shared, 0.05)
-        if last.runs > 1 and 0.5 < last.runs * each / spare < 1.2:
+        if last.runs > 1 and 0.5 < last.runs * each / spare < 1.5:
             return min(last.runs, wanted)  # timings wobble, and the picture should not
         return min(wanted, max(n for n in _COUNTS if n == 1 or n * each <= spare))
 
     def _timed(self, scenario: Scenario, count: int, events: float) -> Result:
         began = self._clock()
         result = scenario.replace(replicates=count).run(progress=False)
-        self._timings[scenario.method] = _Timing(count, events, self._clock() - began)
+        timing = self._timings[scenario.method] = _Timing(count, events, self._clock() - began)
+        if count == 1:
+            self._single[scenario.method] = timing.seconds
         return result
 
 

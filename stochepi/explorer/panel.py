@@ -9,6 +9,7 @@ import warnings
 from typing import Any
 
 import ipywidgets as widgets
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 from stochepi.errors import StochepiError, StochepiWarning
 from stochepi.explorer.knobs import Knob, Knobs
@@ -76,9 +77,8 @@ class Explorer(widgets.VBox):
         values.pop("reporting", None)  # the mean field sees exactly
         result, note = self._pacer.run(scenario, self.engine.value, values)
         image = io.BytesIO()
-        quick_figure(result, note).savefig(
-            image, format="png", dpi=100, pil_kwargs={"compress_level": 1}
-        )
+        canvas = FigureCanvasAgg(quick_figure(result, note))
+        canvas.print_png(image, pil_kwargs={"compress_level": 1})
         self.result, self.picture.value = result, image.getvalue()
         self.button.disabled = not is_random(result.scenario)
         return f"{_headline(result)} Drawn in {time.perf_counter() - began:.2f} s."
