@@ -23,6 +23,7 @@ _COUNTS = (1, 2, 5, 10, 20, 50, 100, 200)
 _PILOTS, _MAX_TIMES = 2, 250
 # The events that one run can take within that time, and the engine to turn to beyond them.
 _LIMITS = {"agents": (50_000, "gillespie"), "gillespie": (5_000_000, "tau")}
+_SECONDS_PER_EVENT = {"agents": 1e-5, "gillespie": 1e-8}
 _PATIENCE = 20  # how far past its limit an engine may go when no other can run the model
 
 
@@ -91,7 +92,9 @@ class Pacer:
         shared *= method != "agents"
         each = max(last.seconds - shared, 1e-6) / last.runs
         if method in _LIMITS:
-            each *= max(events / last.events, 0.2)
+            # Part of a run's cost is the controller's, which does not grow with the events.
+            added = max(events - last.events, 0) * _SECONDS_PER_EVENT[method]
+            each = min(each * max(events / last.events, 0.2), each + added)
         spare = max(_SECONDS - self._overhead - shared, 0.25 * shared, 0.05)
         if last.runs > 1 and 0.5 < last.runs * each / spare < 1.5:
             return min(last.runs, wanted)  # timings wobble, and the picture should not

@@ -139,6 +139,9 @@ def _draw_counts(ax: Axes, result: Result, names: Sequence[str], paths: int) -> 
             for low, high, alpha in _BANDS:
                 band = np.quantile(counts, [low, high], axis=0)
                 ax.fill_between(times, *band, color=colour, alpha=alpha, linewidth=0)
+            # In a large population the bands are thinner than the mean field that covers them.
+            if np.ptp(band, axis=0).max() < 0.005 * np.ptp(counts):
+                ax.plot(times, np.median(counts, axis=0), color=colour, linewidth=3.5)
             if paths:
                 ax.plot(times, counts[:paths].T, color=colour, linewidth=0.7, alpha=opacity)
         else:
