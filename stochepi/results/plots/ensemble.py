@@ -71,7 +71,8 @@ def quick_figure(result: Result, note: str = "") -> Figure:
     controls, count = gain_names(result)[:_MAX_GAIN_PANELS], len(result._replicates())
     paths = count if count < 10 else 3
     groups = _by_scale(result, result.model.compartments)
-    figure = Figure(figsize=(12, 5.6), dpi=100, layout="none")
+    figure = Figure(figsize=(12, 5.6), dpi=100)
+    figure.set_layout_engine("none")
     title = _title(result) + f"; {note}" * bool(note)
     top = 0.935 - 0.04 * title.count("\n")
     figure.subplots_adjust(0.095, 0.165, 0.98 if controls else 0.9, top, 0.54, 0.18)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -62,10 +63,17 @@ def _page(model: Model, arrows: list[Arrow], halves: list[Floats]) -> Page:
     linking = [half for half, arrow in zip(halves, arrows, strict=True) if arrow.joins]
     widest, tallest = np.max([np.array([0.5, 0.2]), *linking], axis=0)
     columns = columns_of(names, arrows)
-    across = 2 * (half_box[0] + widest) + (0.4 if max(map(len, columns)) == 1 else 0.9)
+    across = 2 * (half_box[0] + widest) + (0.4 if max(map(len, columns)) == 1 else 1.3)
     stubs = not all(arrow.joins for arrow in arrows)
-    down = 2 * half_box[1] + max(2 * tallest + 0.5, 1.05 * stubs)
+    down = 2 * half_box[1] + max(
+        2 * tallest + 0.5, (1.05 + 2 * tallest * _crowded(columns)) * stubs
+    )
     return Page(centres_of(columns, across, down), half_box)
+
+
+def _crowded(columns: list[list[str]]) -> bool:
+    """Whether arrows may have to cross between two neighbouring columns."""
+    return any(min(len(left), len(right)) > 1 for left, right in pairwise(columns))
 
 
 def _beds(model: Model, name: str) -> str:

@@ -101,7 +101,7 @@ class Page:
             hidden = sum((np.abs(centre - c) < half + h).all() for c, h in self._rectangles)
             crossed = _inside(kept_clear, centre, half + 0.02).sum()
             doubtful = _inside(foreign, centre, half + 0.15).any()  # which arrow does it belong to?
-            return price + _HIDING * hidden + 3 * bool(crossed) + 0.3 * crossed + doubtful
+            return price + _HIDING * hidden + 3 * bool(crossed) + 0.3 * crossed + 2 * doubtful
 
         centre = min(_label_places(arrow, curve, half), key=cost)[1]
         self._rectangles.append((centre, half + 0.04))
@@ -158,7 +158,7 @@ def _label_places(arrow: Arrow, curve: Floats, half: Floats) -> Iterator[tuple[f
         for axis in np.diag(way)[way != 0]:
             yield -0.2, far + axis * (half + 0.07)
     bulge = curve[len(curve) // 2] - (curve[0] + curve[-1]) / 2
-    for share in (0.5, 0.4, 0.6, 0.33, 0.67, 0.25, 0.75, 0.18):
+    for share in (0.5, 0.4, 0.6, 0.33, 0.67, 0.28, 0.72, 0.23, 0.77, 0.18):
         k = int(share * len(curve))
         normal = _normal(curve[k + 1] - curve[k - 1])
         if arrow.joins and 0.25 < abs(normal[0]) < 0.95:  # beside a slope, a label is far from it
