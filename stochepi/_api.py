@@ -1,11 +1,15 @@
 """The names that `stochepi` exports. Once released, each must keep working."""
 
-from stochepi.control.banks import Bank, Candidates, Grid, Tandem
-from stochepi.control.capacity import CapacityController
-from stochepi.control.descent import PlanReport
-from stochepi.control.evaluation import Sampled
+from stochepi.control.caps.capacity import CapacityController
+from stochepi.control.caps.precautions import Precaution, precautions_needed
 from stochepi.control.held import HeldGains
-from stochepi.control.moving_banks import (
+from stochepi.control.observation import Observation
+from stochepi.control.optimal.descent import PlanReport
+from stochepi.control.optimal.plan import Plan
+from stochepi.control.optimal.planner import Planner
+from stochepi.control.supervisory.banks import Bank, Candidates, Grid, Tandem
+from stochepi.control.supervisory.evaluation import Sampled
+from stochepi.control.supervisory.moving_banks import (
     ConvergingBank,
     MovingGrid,
     Refinement,
@@ -13,12 +17,8 @@ from stochepi.control.moving_banks import (
     SignSearch,
     SpacedBank,
 )
-from stochepi.control.observation import Observation
-from stochepi.control.plan import Plan
-from stochepi.control.planner import Planner
-from stochepi.control.precautions import Precaution, precautions_needed
-from stochepi.control.standings import Standings
-from stochepi.control.supervisor import Supervisor
+from stochepi.control.supervisory.standings import Standings
+from stochepi.control.supervisory.supervisor import Supervisor
 from stochepi.engines.environment import Fluctuation
 from stochepi.engines.plant import Plant
 from stochepi.errors import (

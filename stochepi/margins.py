@@ -14,8 +14,8 @@ import pandas as pd
 
 import stochepi._checks as checks
 from stochepi._checks import Floats, shown
-from stochepi.control.capacity import CapacityController
-from stochepi.control.least_effort import OUT_OF_REACH
+from stochepi.control.caps.capacity import CapacityController
+from stochepi.control.caps.least_effort import OUT_OF_REACH
 from stochepi.errors import InputError, SimulationError, StochepiWarning
 from stochepi.scenario import Scenario
 

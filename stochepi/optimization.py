@@ -7,8 +7,8 @@ from collections.abc import Mapping
 import numpy as np
 
 import stochepi._checks as checks
-from stochepi.control.plan import Plan
-from stochepi.control.planner import Planner
+from stochepi.control.optimal.plan import Plan
+from stochepi.control.optimal.planner import Planner
 from stochepi.engines.engine import Settings
 from stochepi.errors import RateError, StochepiWarning
 from stochepi.model.model import Model
@@ -41,7 +41,7 @@ def optimize(
 
     If the search does not converge, it warns and returns the best plan that it found.
     """
-    from stochepi.control.planning import Planning
+    from stochepi.control.optimal.planning import Planning
 
     start = checks.number("start", start)
     until = checks.number("until", until, above=start)

@@ -158,7 +158,7 @@ class Scenario:
         """Simulate it. The options are those of `simulate`, and never change a replicate."""
         options: dict[str, Any] = {"threads": threads, "executor": executor, "progress": progress}
         if checks.choice("keep", keep, ("all", "summary")) == "summary":
-            from stochepi.digesting import run_digest
+            from stochepi.running.digesting import run_digest
 
             return run_digest(self._seeded(), measures, **options)
         if measures is not None:
@@ -166,7 +166,7 @@ class Scenario:
                 'measures= goes with keep="summary". A full result keeps the paths, so call '
                 "result.measures(), or your own function, after the run."
             )
-        from stochepi.dispatch import run_ensemble
+        from stochepi.running.dispatch import run_ensemble
 
         return run_ensemble(self._seeded(), **options)
 

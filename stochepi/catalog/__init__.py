@@ -15,8 +15,8 @@ from stochepi.catalog._hospital import hospital
 from stochepi.catalog._seiadr import seiadr, seiadr_list, seiadr_spaced
 from stochepi.catalog._sirc import sirc, sirc_constant, sirc_moving, sirc_search, sirc_tandem
 from stochepi.catalog._waiting import waiting_times
-from stochepi.control.banks import Grid as _Grid
-from stochepi.control.moving_banks import Refinement as _Refinement
+from stochepi.control.supervisory.banks import Grid as _Grid
+from stochepi.control.supervisory.moving_banks import Refinement as _Refinement
 from stochepi.scenario import Scenario as _Scenario
 
 __all__ = [

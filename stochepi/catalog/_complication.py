@@ -12,7 +12,7 @@ import numpy as np
 
 import stochepi._checks as checks
 from stochepi.catalog._limits import changed, size
-from stochepi.control.planner import Planner
+from stochepi.control.optimal.planner import Planner
 from stochepi.errors import InputError
 from stochepi.model.model import Model
 from stochepi.scenario import Scenario

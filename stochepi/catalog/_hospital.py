@@ -6,7 +6,7 @@ import numpy as np
 
 import stochepi._checks as checks
 from stochepi.catalog._limits import changed, size
-from stochepi.control.capacity import CapacityController
+from stochepi.control.caps.capacity import CapacityController
 from stochepi.model.model import Model
 from stochepi.scenario import Scenario
 

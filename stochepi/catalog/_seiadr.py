@@ -8,9 +8,14 @@ import numpy as np
 import stochepi._checks as checks
 from stochepi.catalog import _seiadr_model as paper
 from stochepi.catalog._limits import designed, levels, numeric
-from stochepi.control.banks import Bank, Candidates, Grid, Tandem
-from stochepi.control.moving_banks import ConvergingBank, Refinement, ScaledBank, SpacedBank
-from stochepi.control.supervisor import Supervisor
+from stochepi.control.supervisory.banks import Bank, Candidates, Grid, Tandem
+from stochepi.control.supervisory.moving_banks import (
+    ConvergingBank,
+    Refinement,
+    ScaledBank,
+    SpacedBank,
+)
+from stochepi.control.supervisory.supervisor import Supervisor
 from stochepi.errors import InputError
 from stochepi.model.model import Model
 from stochepi.scenario import Scenario

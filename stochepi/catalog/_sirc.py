@@ -8,9 +8,9 @@ import numpy as np
 
 import stochepi._checks as checks
 from stochepi.catalog._limits import changed, designed, levels, numeric, size
-from stochepi.control.banks import Bank, Grid, Tandem
-from stochepi.control.moving_banks import MovingGrid, SignSearch
-from stochepi.control.supervisor import Supervisor
+from stochepi.control.supervisory.banks import Bank, Grid, Tandem
+from stochepi.control.supervisory.moving_banks import MovingGrid, SignSearch
+from stochepi.control.supervisory.supervisor import Supervisor
 from stochepi.errors import InputError
 from stochepi.model.model import Model
 from stochepi.scenario import Scenario

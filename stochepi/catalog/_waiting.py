@@ -6,8 +6,8 @@ import numpy as np
 
 import stochepi._checks as checks
 from stochepi.catalog._limits import changed, size
-from stochepi.control.banks import Grid
-from stochepi.control.supervisor import Supervisor
+from stochepi.control.supervisory.banks import Grid
+from stochepi.control.supervisory.supervisor import Supervisor
 from stochepi.model.model import Model
 from stochepi.model.moves import Transition
 from stochepi.scenario import Scenario

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 import stochepi._checks as checks
-from stochepi.control.capacity import CapacityController
+from stochepi.control.caps.capacity import CapacityController
 from stochepi.control.observation import Observation
-from stochepi.control.planner import Planner
-from stochepi.control.supervisor import Supervisor
+from stochepi.control.optimal.planner import Planner
+from stochepi.control.supervisory.supervisor import Supervisor
 from stochepi.engines.methods import METHODS
 from stochepi.errors import InputError
 from stochepi.explorer import structure

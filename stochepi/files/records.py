@@ -26,7 +26,7 @@ from stochepi.files.folders import RECORD, SCENARIO, staged
 from stochepi.files.reading import FORMAT, read_document
 from stochepi.files.table_files import as_arrow, read_parquet, write_csv, write_parquet
 from stochepi.files.toml_text import scenario_text
-from stochepi.memory import check_fits
+from stochepi.running.memory import check_fits
 
 FIGURE = "figure.png"
 Drawing = Callable[[], bytes | None]  # gives a PNG, if one can be drawn

@@ -14,8 +14,8 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from stochepi.control.banks import Bank
 from stochepi.control.controller import Controller
+from stochepi.control.supervisory.banks import Bank
 from stochepi.errors import InputError
 from stochepi.model.model import Model
 

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from stochepi.control.caps.least_effort import OUT_OF_REACH
+from stochepi.control.caps.outlook import resolve_caps
 from stochepi.control.forecast import inputs_over
-from stochepi.control.least_effort import OUT_OF_REACH
-from stochepi.control.outlook import resolve_caps
 from stochepi.engines.environment import mean_values
 from stochepi.model.model import system_of
 from stochepi.model.nodes import evaluate

@@ -12,9 +12,9 @@ import pandas as pd
 
 import stochepi._checks as checks
 from stochepi._checks import Floats, shown
-from stochepi.control.banks import Bank, Tandem, as_table
 from stochepi.control.controller import Controller, Steering
-from stochepi.control.supervisor import Supervisor
+from stochepi.control.supervisory.banks import Bank, Tandem, as_table
+from stochepi.control.supervisory.supervisor import Supervisor
 from stochepi.engines.clock import Clock, Routine
 from stochepi.engines.engine import Settings
 from stochepi.engines.plant import Plant

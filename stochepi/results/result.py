@@ -23,8 +23,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from numpy.typing import ArrayLike
 
-    from stochepi.control.banks import Bank
     from stochepi.control.controller import Controller
+    from stochepi.control.supervisory.banks import Bank
     from stochepi.results.people import People
     from stochepi.scenario import Scenario
 

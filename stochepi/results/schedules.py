@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from stochepi._checks import Floats, Ints, Mask
-from stochepi.control.supervisor import Supervisor
+from stochepi.control.supervisory.supervisor import Supervisor
 from stochepi.errors import InputError
 from stochepi.model.moves import rounding
 

@@ -15,7 +15,6 @@ import numpy as np
 import pandas as pd
 
 from stochepi._checks import shown
-from stochepi.dispatch import Job
 from stochepi.errors import InputError, SimulationError, StochepiError, StochepiWarning
 from stochepi.files.describing import scenario_document
 from stochepi.files.folders import check_target
@@ -23,17 +22,18 @@ from stochepi.files.reading import as_path, naming
 from stochepi.files.scenario_files import read_scenario
 from stochepi.files.settings import full_path, warn_of_gains
 from stochepi.files.storage import warn_of_code
-from stochepi.memory import check_fits, measure_bytes
-from stochepi.progress import progress_bar
 from stochepi.results.absence import NoMeanField
 from stochepi.results.chosen_measures import ChosenMeasures, Measures
 from stochepi.results.estimates import COLUMNS
 from stochepi.results.result import Result
+from stochepi.running.dispatch import Job
+from stochepi.running.memory import check_fits, measure_bytes
+from stochepi.running.progress import progress_bar
+from stochepi.running.workers import Task, Tick, Workers
 from stochepi.scenario import Scenario
 from stochepi.sweeps.design import Design, Over, sweep_arguments
 from stochepi.sweeps.journal import Chunks, Journal, earlier_sweep, locked
 from stochepi.sweeps.outcome import Sweep
-from stochepi.workers import Task, Tick, Workers
 
 _MEAN_FIELD = range(0)  # stands for the run without noise among a point's chunks
 _CHUNK_SECONDS = 10  # about the most work that one worker loses when it is killed

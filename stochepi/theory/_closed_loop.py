@@ -15,7 +15,7 @@ from stochepi.model.moves import rounding
 from stochepi.theory._states import StateSpace
 
 if TYPE_CHECKING:
-    from stochepi.control.supervisor import Supervisor
+    from stochepi.control.supervisory.supervisor import Supervisor
 
 
 @dataclass
@@ -59,7 +59,7 @@ class SupervisedLoop(Loop):
     """
 
     def __init__(self, supervisor: Supervisor, model: Model, start: float, end: float) -> None:
-        from stochepi.control.verdicts import Verdicts
+        from stochepi.control.supervisory.verdicts import Verdicts
 
         self._verdicts = verdicts = Verdicts(supervisor, model, start, end)
         verdicts.require_markov()

@@ -26,7 +26,7 @@ from stochepi.theory._states import Moves, StateSpace
 from stochepi.theory._timeline import Course, Instant, instants, output_times
 
 if TYPE_CHECKING:
-    from stochepi.control.supervisor import Supervisor
+    from stochepi.control.supervisory.supervisor import Supervisor
 
 _WORK_PER_STATE = 2e5
 _STORED_PER_STATE = 400

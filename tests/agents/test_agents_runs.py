@@ -13,11 +13,11 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import stochepi as se
-from stochepi.dispatch import Job
 from stochepi.engines.agents.formulas import compile_formulas
 from stochepi.engines.agents.person import Person
 from stochepi.engines.agents.places import Weights
 from stochepi.model.nodes import OPERATIONS, apply, evaluate, symbol
+from stochepi.running.dispatch import Job
 
 
 def everything(beds="cots"):
@@ -159,7 +159,7 @@ def test_a_script_without_a_guard_spreads_over_processes(tmp_path):
     script = tmp_path / "script.py"
     script.write_text(
         "import stochepi as se\n"
-        "from stochepi.dispatch import Job\n"
+        "from stochepi.running.dispatch import Job\n"
         "scenario = se.catalog.sis(population=20_000)\n"
         "scenario = scenario.replace(method='agents', times=[0, 1], replicates=7, seed=1)\n"
         "assert not Job(scenario).workers(2, None).shared\n"

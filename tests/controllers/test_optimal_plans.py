@@ -13,7 +13,7 @@ from pytest import approx
 from scipy.integrate import solve_ivp
 
 import stochepi as se
-from stochepi.control.planning import Planning
+from stochepi.control.optimal.planning import Planning
 from stochepi.engines.engine import Settings
 
 COST, BOUNDS = "I / N + 30 * kV^2", {"kV": (0, 0.1)}

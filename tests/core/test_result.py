@@ -8,7 +8,7 @@ import pytest
 from core_support import birth_death, sirc, start
 
 import stochepi as se
-from stochepi import progress
+from stochepi.running import progress
 
 
 @pytest.fixture(scope="module")

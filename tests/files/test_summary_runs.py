@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import stochepi as se
-from stochepi import memory
-from stochepi.dispatch import Job
 from stochepi.results.histograms import BINS, Histogram, quantiles_of
+from stochepi.running import memory
+from stochepi.running.dispatch import Job
 
 
 @pytest.fixture(scope="module")

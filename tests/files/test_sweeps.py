@@ -9,8 +9,8 @@ import pytest
 from files_support import assert_same_sweep, contents, small
 
 import stochepi as se
-from stochepi.dispatch import Job
 from stochepi.files.user_code import code_entry
+from stochepi.running.dispatch import Job
 from stochepi.sweeps.journal import locked
 from stochepi.sweeps.outcome import with_margin
 

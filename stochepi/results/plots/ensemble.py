@@ -13,8 +13,8 @@ from matplotlib.patches import Patch
 
 import stochepi._checks as checks
 from stochepi._checks import Floats
-from stochepi.control.capacity import CapacityController
-from stochepi.control.outlook import resolve_caps
+from stochepi.control.caps.capacity import CapacityController
+from stochepi.control.caps.outlook import resolve_caps
 from stochepi.errors import InputError
 from stochepi.model.model import system_of
 from stochepi.model.nodes import evaluate

@@ -14,7 +14,7 @@ from stochepi.errors import InputError
 from stochepi.results.plots import style
 
 if TYPE_CHECKING:
-    from stochepi.control.plan import Plan
+    from stochepi.control.optimal.plan import Plan
 
 _DASHES: Any = ("-", (0, (4, 1.5)), (0, (1, 1)), (0, (5, 1.2, 1, 1.2)), (0, (2, 3)))
 

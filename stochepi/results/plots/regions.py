@@ -14,9 +14,9 @@ from matplotlib.ticker import FuncFormatter
 
 import stochepi._checks as checks
 from stochepi._checks import Floats, Ints
-from stochepi.control.banks import width
-from stochepi.control.standings import least
-from stochepi.control.verdicts import Verdicts
+from stochepi.control.supervisory.banks import width
+from stochepi.control.supervisory.standings import least
+from stochepi.control.supervisory.verdicts import Verdicts
 from stochepi.errors import InputError
 from stochepi.model.model import system_of
 from stochepi.model.moves import rounding

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 import stochepi._checks as checks
 from stochepi._checks import Floats, Ints, shown
-from stochepi.control.standings import Standings, pick, slots
+from stochepi.control.supervisory.standings import Standings, pick, slots
 from stochepi.errors import InputError
 
 Renewal = tuple[Mapping[str, ArrayLike], ArrayLike]

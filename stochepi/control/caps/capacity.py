@@ -85,7 +85,7 @@ class CapacityController(Controller):
         return self.margins.get(output, 1.0) if isinstance(self.margins, Mapping) else self.margins
 
     def _prepare(self, model: Model, settings: Settings) -> Steering:
-        from stochepi.control.capping import Capping
+        from stochepi.control.caps.capping import Capping
 
         return Capping(self, model, settings).steering()
 

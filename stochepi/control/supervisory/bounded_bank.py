@@ -9,7 +9,7 @@ import numpy as np
 
 import stochepi._checks as checks
 from stochepi._checks import Floats
-from stochepi.control.banks import (
+from stochepi.control.supervisory.banks import (
     Bank,
 )
 from stochepi.errors import InputError

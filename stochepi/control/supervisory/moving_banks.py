@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 import stochepi._checks as checks
 from stochepi._checks import Floats, Ints, shown
-from stochepi.control.banks import (
+from stochepi.control.supervisory.banks import (
     Bank,
     Candidates,
     Grid,
@@ -19,8 +19,8 @@ from stochepi.control.banks import (
     step_on_grid,
     width,
 )
-from stochepi.control.bounded_bank import BoundedBank
-from stochepi.control.standings import Standings, loss_trend
+from stochepi.control.supervisory.bounded_bank import BoundedBank
+from stochepi.control.supervisory.standings import Standings, loss_trend
 from stochepi.errors import InputError
 
 

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from stochepi._checks import Floats
+from stochepi.control.caps.least_effort import OUT_OF_REACH, Search
+from stochepi.control.caps.outlook import Outlook, Prospect, resolve_caps
 from stochepi.control.controller import Notices, Steering, decision_times
-from stochepi.control.least_effort import OUT_OF_REACH, Search
 from stochepi.control.observation import Estimator, Gauge, Sensor
-from stochepi.control.outlook import Outlook, Prospect, resolve_caps
 from stochepi.engines.clock import Clock, Routine
 from stochepi.engines.engine import Settings
 from stochepi.engines.plant import Plant
@@ -20,7 +20,7 @@ from stochepi.model.nodes import evaluate
 from stochepi.model.system import System
 
 if TYPE_CHECKING:
-    from stochepi.control.capacity import CapacityController
+    from stochepi.control.caps.capacity import CapacityController
 
 _MEMBERS = 100  # keeps batches short enough for the progress bar and for sharing among workers
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from stochepi._checks import Floats, Ints, Mask
-from stochepi.control.banks import Bank, Tandem, checked_renewal, width
-from stochepi.control.standings import Standings, slots
+from stochepi.control.supervisory.banks import Bank, Tandem, checked_renewal, width
+from stochepi.control.supervisory.standings import Standings, slots
 from stochepi.errors import InputError
 
 

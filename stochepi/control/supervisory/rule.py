@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from stochepi._checks import Floats, Ints, Mask
-from stochepi.control.banks import step_towards
-from stochepi.control.standings import Standings, pick, slots
+from stochepi.control.supervisory.banks import step_towards
+from stochepi.control.supervisory.standings import Standings, pick, slots
 
 if TYPE_CHECKING:
-    from stochepi.control.supervisor import Supervisor
+    from stochepi.control.supervisory.supervisor import Supervisor
 
 
 def decide(supervisor: Supervisor, standings: Standings, runs: Floats, free: Mask) -> Ints:

@@ -8,17 +8,17 @@ import numpy as np
 
 import stochepi._checks as checks
 from stochepi._checks import Floats
-from stochepi.control.banks import Tandem, as_table, width
 from stochepi.control.controller import Steering, decision_times
 from stochepi.control.forecast import Forecaster
 from stochepi.control.observation import Gauge
-from stochepi.control.switching import COLUMNS, Switching
+from stochepi.control.supervisory.banks import Tandem, as_table, width
+from stochepi.control.supervisory.switching import COLUMNS, Switching
 from stochepi.engines.engine import Settings
 from stochepi.errors import InputError
 from stochepi.model.model import Model, system_of
 
 if TYPE_CHECKING:
-    from stochepi.control.supervisor import Supervisor
+    from stochepi.control.supervisory.supervisor import Supervisor
 
 
 class Supervision:

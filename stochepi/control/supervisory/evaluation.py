@@ -8,7 +8,7 @@ import numpy as np
 import stochepi._checks as checks
 from stochepi._checks import Floats, Ints, Mask
 from stochepi.control.forecast import Forecaster
-from stochepi.control.standings import pick
+from stochepi.control.supervisory.standings import pick
 from stochepi.engines.batch import Batch
 from stochepi.engines.ode import Ode
 from stochepi.engines.staged import restage, stage_counts

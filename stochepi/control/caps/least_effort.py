@@ -3,7 +3,7 @@
 import numpy as np
 
 from stochepi._checks import Floats, Ints
-from stochepi.control.outlook import Prospect
+from stochepi.control.caps.outlook import Prospect
 from stochepi.errors import InputError
 
 MET = 1 + 1e-9  # a load up to here meets its target

@@ -3,12 +3,12 @@
 import numpy as np
 
 from stochepi._checks import Floats, Ints, shown
-from stochepi.control.banks import width
-from stochepi.control.evaluation import Scoreboard
-from stochepi.control.rule import decide
-from stochepi.control.standings import Standings
-from stochepi.control.supervision import Supervision
-from stochepi.control.supervisor import Supervisor
+from stochepi.control.supervisory.banks import width
+from stochepi.control.supervisory.evaluation import Scoreboard
+from stochepi.control.supervisory.rule import decide
+from stochepi.control.supervisory.standings import Standings
+from stochepi.control.supervisory.supervision import Supervision
+from stochepi.control.supervisory.supervisor import Supervisor
 from stochepi.engines.engine import Settings
 from stochepi.errors import InputError
 from stochepi.model.model import Model

@@ -9,19 +9,19 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from stochepi._checks import Floats, Ints, Mask
-from stochepi.control.banks import width
 from stochepi.control.controller import CONTROLLER_LOSS
-from stochepi.control.evaluation import Scoreboard
 from stochepi.control.observation import Estimator, Sensor
-from stochepi.control.roster import Roster
-from stochepi.control.rule import decide
-from stochepi.control.standings import Standings, least, pick
+from stochepi.control.supervisory.banks import width
+from stochepi.control.supervisory.evaluation import Scoreboard
+from stochepi.control.supervisory.roster import Roster
+from stochepi.control.supervisory.rule import decide
+from stochepi.control.supervisory.standings import Standings, least, pick
 from stochepi.engines.clock import Clock, Routine
 from stochepi.engines.plant import Plant
 from stochepi.model.moves import rounding
 
 if TYPE_CHECKING:
-    from stochepi.control.supervision import Supervision
+    from stochepi.control.supervisory.supervision import Supervision
 
 COLUMNS = (
     *("candidate", "true_candidate", "loss"),

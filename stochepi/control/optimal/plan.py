@@ -12,9 +12,9 @@ import numpy as np
 import stochepi._checks as checks
 from stochepi._checks import shown
 from stochepi.control.controller import Controller, Steering
-from stochepi.control.descent import PlanReport
-from stochepi.control.final_cost import charge_at, final_cost
-from stochepi.control.planner import Planner
+from stochepi.control.optimal.descent import PlanReport
+from stochepi.control.optimal.final_cost import charge_at, final_cost
+from stochepi.control.optimal.planner import Planner
 from stochepi.engines.clock import Clock, Routine
 from stochepi.engines.engine import Settings
 from stochepi.engines.plant import Plant

@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from stochepi._checks import Floats
-from stochepi.control.adjoint import Course, Problem, merged
 from stochepi.control.controller import Notices, Steering, decision_times
-from stochepi.control.descent import Descent, Solution
-from stochepi.control.final_cost import charge_at, final_cost
 from stochepi.control.forecast import Forecaster, believed_model
 from stochepi.control.observation import Estimator, Gauge, Sensor
+from stochepi.control.optimal.adjoint import Course, Problem, merged
+from stochepi.control.optimal.descent import Descent, Solution
+from stochepi.control.optimal.final_cost import charge_at, final_cost
 from stochepi.engines.clock import Clock, Routine
 from stochepi.engines.engine import Settings
 from stochepi.engines.plant import Plant
@@ -23,7 +23,7 @@ from stochepi.model.model import Model, system_of
 from stochepi.model.moves import rounding
 
 if TYPE_CHECKING:
-    from stochepi.control.planner import Planner
+    from stochepi.control.optimal.planner import Planner
 
 _MEMBERS = 100  # keeps batches short enough for the progress bar and for sharing among workers
 

@@ -12,14 +12,14 @@ from typing import TYPE_CHECKING, Any
 
 from stochepi._checks import Floats
 from stochepi.errors import StochepiWarning
-from stochepi.memory import check_fits, replicate_bytes
 from stochepi.model.stages import why_no_mean_field
-from stochepi.progress import progress_bar
 from stochepi.results.absence import NoMeanField
 from stochepi.results.result import Result
 from stochepi.results.tables import assemble
+from stochepi.running.memory import check_fits, replicate_bytes
+from stochepi.running.progress import progress_bar
+from stochepi.running.workers import Tick, Workers, cores, parcel
 from stochepi.simulation import Logs, Simulation
-from stochepi.workers import Tick, Workers, cores, parcel
 
 if TYPE_CHECKING:
     from stochepi.scenario import Scenario

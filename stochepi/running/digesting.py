@@ -11,14 +11,14 @@ import numpy as np
 import pandas as pd
 
 from stochepi._checks import Floats
-from stochepi.dispatch import Job, split
-from stochepi.memory import check_fits, measure_bytes
-from stochepi.progress import progress_bar
 from stochepi.results.chosen_measures import ChosenMeasures, Measures
 from stochepi.results.digest import Digest
 from stochepi.results.histograms import BINS, Histogram
+from stochepi.running.dispatch import Job, split
+from stochepi.running.memory import check_fits, measure_bytes
+from stochepi.running.progress import progress_bar
+from stochepi.running.workers import Tick
 from stochepi.scenario import Scenario
-from stochepi.workers import Tick
 
 _SAMPLE = 1000
 _LEAST_CHUNKS = 16

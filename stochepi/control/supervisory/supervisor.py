@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 
 import stochepi._checks as checks
 from stochepi._checks import shown
-from stochepi.control.banks import Bank
 from stochepi.control.controller import Controller, Steering
-from stochepi.control.evaluation import Sampled
 from stochepi.control.observation import Observation
-from stochepi.control.standings import Standings
+from stochepi.control.supervisory.banks import Bank
+from stochepi.control.supervisory.evaluation import Sampled
+from stochepi.control.supervisory.standings import Standings
 from stochepi.engines.engine import Settings
 from stochepi.errors import InputError
 from stochepi.model.model import Model
@@ -112,7 +112,7 @@ class Supervisor(Controller):
             raise InputError("Sampled: perturb=True has no error to draw. Add an observation.")
 
     def _prepare(self, model: Model, settings: Settings) -> Steering:
-        from stochepi.control.supervision import Supervision
+        from stochepi.control.supervisory.supervision import Supervision
 
         return Supervision(self, model, settings).steering()
 

@@ -24,7 +24,7 @@ from stochepi.model.nodes import ZERO, Node, evaluate
 from stochepi.model.system import System
 
 if TYPE_CHECKING:
-    from stochepi.control.capacity import CapacityController
+    from stochepi.control.caps.capacity import CapacityController
 
 _POINTS, _MAX_POINTS = 2160, 1_000_000
 _VALUES_PER_RUN = 1_000_000  # recorded at once: more would leave the processor's cache

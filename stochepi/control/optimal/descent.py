@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from stochepi._checks import Floats
-from stochepi.control.adjoint import Course, Sweep
-from stochepi.control.blas import one_blas_thread
+from stochepi.control.optimal.adjoint import Course, Sweep
+from stochepi.control.optimal.blas import one_blas_thread
 from stochepi.errors import InputError, SimulationError
 
 _MAX_STEPS = 60_000

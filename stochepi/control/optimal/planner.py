@@ -89,7 +89,7 @@ class Planner(Controller):
         object.__setattr__(self, name, value)
 
     def _prepare(self, model: Model, settings: Settings) -> Steering:
-        from stochepi.control.planning import Planning
+        from stochepi.control.optimal.planning import Planning
 
         return Planning(self, model, settings).steering()
 

@@ -1,0 +1,1 @@
+"""Optimal plans: the adjoint, the search, and replanning."""

@@ -1,0 +1,1 @@
+"""The supervisor and its parts: bank, evaluator and rule."""

@@ -1,0 +1,1 @@
+"""Where an ensemble's batches run, and what is kept of them."""
