@@ -7,7 +7,7 @@ Every other module is internal and may change.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from stochepi._version import __version__
+from stochepi._version import __version__ as __version__
 
 if TYPE_CHECKING:
     from stochepi._api import *  # noqa: F403
