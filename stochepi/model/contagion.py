@@ -22,7 +22,7 @@ Shares = dict[str | None, Node]
 class Contagion:
     """shares: for each infection, by its number, terms that add up to its rate.
 
-    entries: the compartments into which infections lead.
+    advanced: the infected compartments that cases reach after the one they enter.
     infected: the compartments from being infected to the last in which one can infect.
     """
 
@@ -58,8 +58,9 @@ class Contagion:
                     'does not show who infects. Name their compartments, as in infectors=["I"].'
                 )
         infectors = set().union(*map(named, self.shares.values()))
-        self.entries = {self._entry(j, infectors) for j in self.shares}
-        self.infected = self._infected(infectors, self.entries)
+        entries = {self._entry(j, infectors) for j in self.shares}
+        self.infected = self._infected(infectors, entries)
+        self.advanced = self._onward(entries, set(system.compartments) - self.infected) - entries
 
     def _shares(self, j: int, suspects: Collection[str]) -> Shares:
         source, targets = self._ends[j]

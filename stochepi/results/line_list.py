@@ -59,7 +59,7 @@ def cases(system: System, lines: pd.DataFrame) -> pd.DataFrame:
 
     parent = _parents(found)
     # Whoever starts out past the first stage, as in the I of SEIR, was infected at an unknown time.
-    infected_at = found["time"].where(found["to"].isin(contagion.entries)).to_numpy()
+    infected_at = found["time"].mask(found["to"].isin(contagion.advanced)).to_numpy()
     numbers = found.groupby("replicate").cumcount().to_numpy()
     return pd.DataFrame(
         {
