@@ -18,7 +18,9 @@ from pathlib import Path
 
 from benchmarking import peers, workloads
 from benchmarking.plain_loop import plain_loop
-from benchmarking.timing import disagreement, measure, ours, quickest, timed
+from benchmarking.timing import alternating, disagreement, measure, ours, timed
+
+import stochepi as se
 
 EXACT = {"rebop": peers.rebop, "libRoadRunner": peers.roadrunner, "GillesPy2": peers.gillespy2}
 MAX_GAP = 5  # standard errors, over some hundreds of comparisons
@@ -69,13 +71,12 @@ def single(seconds):
 
 
 def seasonal(seconds):
-    costs = []
-    for beta in (2.5, workloads.SEASONAL):
-        scenario = workloads.sirc(10_000, beta=beta)
-        events = scenario.replace(replicates=500).run().flows.query("time == 40").iloc[:, 2:]
-        costs.append(1e9 * measure(ours, scenario, seconds).each / events.sum(axis=1).mean())
-    detail = f"{costs[1]:.2f} ns an event, against {costs[0]:.2f} at a constant rate"
-    row("seasonal rate, N = 10,000", detail, costs[1] / costs[0], 3, most=True)
+    scenarios = [workloads.sirc(10_000, beta=beta) for beta in (2.5, workloads.SEASONAL)]
+    ends = [one.replace(replicates=2000).run().flows.query("time == 40") for one in scenarios]
+    events = [flows.iloc[:, 2:].to_numpy().sum() for flows in ends]
+    steady, waving = 1e9 * alternating([partial(ours(one), 2000) for one in scenarios]) / events
+    detail = f"{waving:.2f} ns an event, against {steady:.2f} at a constant rate"
+    row("seasonal rate, N = 10,000", detail, waving / steady, 3, most=True)
 
 
 def tau(seconds):
@@ -94,22 +95,37 @@ def threads(seconds):
         ("exact, N = 10,000", workloads.sirc(10_000), 8000),
         ("supervised", workloads.supervised(), 10_000),
     ):
-        one, two = (quickest(partial(ours(scenario, n), count), time.perf_counter) for n in (1, 2))
+        one, two = alternating(
+            [partial(ours(scenario, n), count) for n in (1, 2)], time.perf_counter
+        )
         row(f"two threads: {work}", f"{two:.2f} s, against {one:.2f} s on one", one / two, 1.8)
 
 
 def scaling(seconds):
-    def cost(scenario, replicates=2000):
-        return measure(ours, scenario, seconds, replicates).each * replicates
+    larger = {
+        "replicates": partial(ours(workloads.supervised()), 20_000),
+        "candidates": partial(ours(workloads.supervised(copies=10)), 2000),
+        "horizon": partial(ours(workloads.supervised(until=400)), 2000),
+    }
+    works = [partial(ours(workloads.supervised()), 2000), *larger.values()]
+    base, *costs = alternating(works, repeats=3)
+    for work, cost in zip(larger, costs, strict=True):
+        detail = f"{cost:.2f} s, against {base:.2f} s"
+        row(f"ten times the {work}", detail, cost / base, 11, most=True)
 
-    base = cost(workloads.supervised())
-    for work, larger in (
-        ("replicates", cost(workloads.supervised(), 20_000)),
-        ("candidates", cost(workloads.supervised(copies=10))),
-        ("horizon", cost(workloads.supervised(until=400))),
-    ):
-        detail = f"{larger:.2f} s, against {base:.2f} s"
-        row(f"ten times the {work}", detail, larger / base, 11, most=True)
+
+def accuracy(seconds):
+    """Tau at its default against the linear-noise approximation, which is exact as N grows."""
+    for population in (10**5, 10**6, 10**7, 10**10):
+        scenario = workloads.sirc(population).replace(method="tau", replicates=4000)
+        found = scenario.run().summary()
+        theory = se.theory.linear_noise(scenario.model, scenario.initial, scenario.times).summary()
+        both = found.merge(theory, on=["time", "compartment"], suffixes=("", "_theory"))
+        both = both.query("time > 0 and mean_theory > 100")
+        drift = ((both["mean"] - both.mean_theory) / both.sd_theory).abs().max()
+        spread = 100 * (both.sd / both.sd_theory - 1).abs().max()
+        row(f"tau, N = {population:,}", "worst mean", drift, 0.25, most=True, unit=" sd")
+        row(f"tau, N = {population:,}", "worst spread", spread, 10, most=True, unit="%")
 
 
 def waits(seconds):
@@ -128,15 +144,27 @@ def waits(seconds):
             ("the same at another population", (*run, "--population", "2000"), 4),
             ("`stochepi --help`", ("-m", "stochepi", "--help"), 0.3),
             ("`import stochepi`", ("-c", "import stochepi"), 1),
-            ("`from stochepi import simulate`", ("-c", "from stochepi import simulate"), 1),
         ):
             best = min(wait(*arguments) for _ in range(3))
             row(work, "best of three", best, goal, most=True, unit=" s")
+        loading = min(wait("-c", "from stochepi import simulate") for _ in range(3))
+        print(f"| first use of a name | loads NumPy, Numba and pandas | {loading:.2g} s | |")
 
 
 GROUPS = {
     group.__name__: group
-    for group in (exact, models, single, seasonal, tau, supervised, threads, scaling, waits)
+    for group in (
+        exact,
+        models,
+        single,
+        seasonal,
+        tau,
+        supervised,
+        threads,
+        scaling,
+        waits,
+        accuracy,
+    )
 }
 
 

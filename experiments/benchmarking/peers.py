@@ -52,10 +52,14 @@ def rebop(scenario):
         model.add_reaction(
             rate, list(reactants), [k for k, n in products.items() for _ in range(n)]
         )
+    sparse = True if len(names) > 10 else None  # its advice for many species
     end, steps = scenario.times[-1], len(scenario.times) - 1
 
     def run(replicates):
-        runs = [model.run(start, tmax=end, nb_steps=steps, rng=rng) for _ in range(replicates)]
+        runs = [
+            model.run(start, tmax=end, nb_steps=steps, rng=rng, sparse=sparse)
+            for _ in range(replicates)
+        ]
         return np.array([[one[name].values for name in names] for one in runs]).transpose(0, 2, 1)
 
     return run

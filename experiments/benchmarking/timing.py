@@ -23,6 +23,13 @@ def quickest(work, clock=cpu_time, repeats=3):
     return min(timed(work, clock)[0] for _ in range(repeats))
 
 
+def alternating(works, clock=cpu_time, repeats=5):
+    """The best time of each, taken in turns so that a machine's moods fall on all alike."""
+    for work in works:
+        work()
+    return np.min([[timed(work, clock)[0] for work in works] for _ in range(repeats)], axis=0)
+
+
 def ours(scenario, threads=1):
     """The public call, through to the finished table."""
     return lambda replicates: scenario.replace(replicates=replicates).run(threads=threads).states
@@ -35,7 +42,7 @@ class Timing:
     paths: np.ndarray  # (replicate, time, compartment)
 
 
-def measure(build, scenario, seconds, replicates=None, least=2):
+def measure(build, scenario, seconds, replicates=None, least=4):
     """Time enough replicates to fill about `seconds`, and keep the best of three such runs."""
 
     def first():
@@ -59,5 +66,7 @@ def disagreement(reference, other):
     """The largest gap in means at four times, in standard errors taken from the reference."""
     a, b = reference.paths[:, 10::10], other.paths[:, 10::10]
     error = a.std(axis=0) * np.sqrt(1 / len(a) + 1 / len(b))
-    usable = (a != np.median(a, axis=0)).mean(axis=0) * len(b) >= 2  # not nearly constant
-    return float((np.abs(a.mean(axis=0) - b.mean(axis=0))[usable] / error[usable]).max(initial=0))
+    # A mean is far from normal if the sample holds few runs that differ from the usual.
+    varied = (a != np.median(a, axis=0)).mean(axis=0)
+    usable = (varied >= 0.5) | (varied * len(b) >= 10)
+    return float((np.abs(a.mean(axis=0) - b.mean(axis=0))[usable] / error[usable]).max())

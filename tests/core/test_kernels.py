@@ -9,9 +9,10 @@ import numpy as np
 import pytest
 from core_support import has_distribution, has_moments, sirc, start
 from scipy import stats
+from scipy.integrate import DOP853
 
 import stochepi as se
-from stochepi.engines.kernels import compiler, elementary
+from stochepi.engines.kernels import compiler, elementary, runge_kutta
 from stochepi.engines.kernels.expressions import evaluator
 from stochepi.engines.streams import Streams, purpose_key, seed_words
 from stochepi.model.nodes import evaluate
@@ -79,6 +80,11 @@ def test_streams_are_numpys_sfc64_seeded_through_seedsequence(seed):
         expected = ((np.random.SFC64(sequence).random_raw(200) >> 12) + 0.5) * 2.0**-52
         assert np.array_equal(in_lanes[row], expected)
         assert np.array_equal(one_by_one[row], expected)
+
+
+def test_the_tableau_is_scipys():
+    expected = np.vstack([DOP853.A, DOP853.C, DOP853.B, DOP853.E5[:12], DOP853.E3[:12]])
+    np.testing.assert_allclose(runge_kutta._tableau(), expected.ravel(), rtol=1e-15)
 
 
 def streams():

@@ -7,6 +7,7 @@ from functools import cache, reduce
 import numpy as np
 
 from stochepi._checks import Floats, Ints
+from stochepi.engines.kernels import dop853
 from stochepi.engines.kernels.compiler import (
     call,
     driver,
@@ -38,10 +39,9 @@ _STAGES = 12
 @cache
 def _tableau() -> Floats:
     """The stage matrix, the stage times, the weights and the two error estimators, flat."""
-    from scipy.integrate import DOP853
-
-    parts = DOP853.A.ravel(), DOP853.C, DOP853.B, DOP853.E5[:_STAGES], DOP853.E3[:_STAGES]
-    return np.concatenate(parts)
+    rows = [*dop853.STAGE_WEIGHTS, dop853.STAGE_TIMES, dop853.WEIGHTS]
+    rows += [dop853.FIFTH_ORDER_ERROR, dop853.THIRD_ORDER_ERROR]
+    return np.concatenate([np.pad(row, (0, _STAGES - len(row))) for row in rows])
 
 
 class StepKernel:
