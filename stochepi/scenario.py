@@ -15,6 +15,7 @@ from stochepi.control.controller import Controller
 from stochepi.engines.environment import check_environment, mean_values
 from stochepi.engines.methods import METHODS, engine_class
 from stochepi.errors import InputError, StochepiWarning
+from stochepi.model.contagion import infected_names
 from stochepi.model.initial import initial_state
 from stochepi.model.model import Model, system_of
 
@@ -29,6 +30,8 @@ _MAX_REPLICATES = 2**32
 class Scenario:
     """The arguments of `simulate` as one object that can be changed, run, swept and stored.
 
+    infected: the compartments that measures and reports count as such; by default, those that
+        sustain transmission.
     population_parameter: the parameter that `with_population` sets.
     designed_for: the parameter values from which the controller's settings were computed. A run
         at other values warns.
@@ -48,6 +51,7 @@ class Scenario:
     processes: Sequence[Callable[..., Any]] = ()
     tolerance: float | None = None
     max_events: int | None = None
+    infected: Sequence[str] | None = None
     population_parameter: str = "N"
     designed_for: Mapping[str, float] = field(default_factory=dict)
     title: str = ""
@@ -85,6 +89,8 @@ class Scenario:
                 f"processes is {shown(self.processes)}. Give a list of functions f(env, plant)."
             )
         self._store("processes", tuple(self.processes))
+        if self.infected is not None:
+            self._store("infected", infected_names(system, self.infected))
         for name in ("population_parameter", "title"):
             if not isinstance(getattr(self, name), str):
                 raise InputError(f"{name} is {shown(getattr(self, name))}. Give text.")
@@ -100,6 +106,9 @@ class Scenario:
         """The initial counts as the engine takes them."""
         system, whole = system_of(self.model), engine_class(self.method).counts
         return initial_state(system, self.initial, self.times[0], whole=whole, warn=warn)
+
+    def _infected(self, given: Sequence[str] | None) -> tuple[str, ...]:
+        return infected_names(system_of(self.model), self.infected if given is None else given)
 
     def _warn_if_off_design(self) -> None:
         numbers = system_of(self.model).numbers

@@ -21,6 +21,7 @@ _NOTES = {
     "seed": "Without a seed, one is drawn and kept with the result.",
     "times": "The output times: a list, or start and stop with step or points.",
     "scenario.loss": "An expression to integrate along each path; by default the controller's.",
+    "infected": "The compartments to report as infected; by default, all that transmit.",
     "population_parameter": "The parameter that --population sets.",
     "designed_for": "The parameter values from which the controller's settings were computed.",
     "model.transitions": "name = [move, rate]. A rate is the total of events per unit time.",

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+import stochepi._checks as checks
 from stochepi._checks import Ints
 from stochepi.errors import InputError
 from stochepi.model.nodes import ONE, ZERO, Node, apply, fold, symbol
@@ -213,3 +214,14 @@ def _scaled(shares: Shares, factor: Node | float) -> Shares:
 
 def _added(one: Shares, other: Shares) -> Shares:
     return {name: one.get(name, ZERO) + other.get(name, ZERO) for name in (*one, *other)}
+
+
+def infected_names(system: System, given: Sequence[str] | None) -> tuple[str, ...]:
+    """The compartments `given`, or else those on a chain of transmission; there may be none."""
+    if given is None:
+        found = Contagion(system).infected
+        return tuple(name for name in system.compartments if name in found)
+    names = checks.name_list("infected", given)
+    for name in names or [None]:
+        checks.known_name("infected", name, system.compartments, "compartment")
+    return tuple(name for name in system.compartments if name in names)

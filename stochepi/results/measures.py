@@ -12,7 +12,6 @@ from stochepi._checks import Floats, shown
 from stochepi.errors import InputError
 from stochepi.model.model import system_of
 from stochepi.results import schedules
-from stochepi.results.roles import infected_names
 
 if TYPE_CHECKING:
     from stochepi.results.result import Result
@@ -28,7 +27,7 @@ def measures(
     columns: Columns = {"replicate": result._replicates()}
     for name in system.compartments:
         columns |= _course(name, result._paths(name), times)
-    if names := infected_names(system, infected):
+    if names := result.scenario._infected(infected):
         cases = np.sum([result._paths(name) for name in names], axis=0)
         columns |= _course(infected_label(system.compartments), cases, times)
         columns |= _extinction(cases, times)

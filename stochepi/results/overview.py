@@ -12,7 +12,7 @@ import pandas as pd
 from stochepi.model.model import system_of
 from stochepi.results.estimates import estimates
 from stochepi.results.measures import infected_label
-from stochepi.results.roles import effort_names, infected_names, steered_flows
+from stochepi.results.roles import effort_names, steered_flows
 from stochepi.results.schedules import gain_names
 
 if TYPE_CHECKING:
@@ -78,7 +78,7 @@ def _built_in_range(measure: str, mean_field: Result) -> tuple[float, float]:
 
 def _headlines(mean_field: Result, infected: Sequence[str] | None) -> dict[str, str]:
     system, unit = system_of(mean_field.model), mean_field.model.time_unit
-    if names := infected_names(system, infected):
+    if names := mean_field.scenario._infected(infected):
         label = infected_label(system.compartments)
         cases = " + ".join(names) if len(names) <= 4 else "infected"
         rows = {

@@ -1,27 +1,15 @@
-"""The parts that compartments and flows play, read from the model's structure."""
+"""The parts that flows play in control, read from the model's structure."""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 
 import numpy as np
 
-import stochepi._checks as checks
 from stochepi._checks import Floats
 from stochepi.model.contagion import Contagion
 from stochepi.model.nodes import Node, evaluate
 from stochepi.model.system import System
-
-
-def infected_names(system: System, given: Sequence[str] | None) -> tuple[str, ...]:
-    """The compartments `given`, or else those on a chain of transmission; there may be none."""
-    if given is None:
-        found = Contagion(system).infected
-        return tuple(name for name in system.compartments if name in found)
-    names = checks.name_list("infected", given)
-    for name in names or [None]:
-        checks.known_name("infected", name, system.compartments, "compartment")
-    return tuple(name for name in system.compartments if name in names)
 
 
 def steered_flows(system: System, gains: Collection[str]) -> dict[str, Node]:

@@ -12,8 +12,6 @@ import pandas as pd
 import stochepi._checks as checks
 from stochepi._checks import Ints, shown
 from stochepi.errors import InputError
-from stochepi.model.model import system_of
-from stochepi.results.roles import infected_names
 from stochepi.results.tables import Tables
 
 if TYPE_CHECKING:
@@ -59,7 +57,7 @@ def _numbers(present: Ints, replicates: Any) -> Ints:
 def major_outbreaks(
     result: Result, threshold: float | None, infected: Sequence[str] | None
 ) -> Result:
-    names = infected_names(system_of(result.model), infected)
+    names = result.scenario._infected(infected)
     if not names:
         raise InputError("No compartment of this model spreads an infection. Give infected=[...].")
 

@@ -6,10 +6,9 @@ from agent_tools import LIMIT, agents, binomial_errors, errors, paths
 from scipy import stats
 
 import stochepi as se
-from stochepi.model.contagion import Contagion
+from stochepi.model.contagion import Contagion, infected_names
 from stochepi.model.distributions import describe, same_distribution
 from stochepi.model.model import system_of
-from stochepi.results.roles import infected_names
 
 SEIR = {
     "infection": ("S -> E", "2 * S * I / N"),

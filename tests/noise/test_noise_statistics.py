@@ -8,9 +8,10 @@ from scipy import stats
 
 import stochepi as se
 from stochepi.control.controller import Controller, Steering
+from stochepi.model.contagion import infected_names
 from stochepi.model.model import system_of
 from stochepi.results.estimates import estimate, paired_shares
-from stochepi.results.roles import effort_names, infected_names
+from stochepi.results.roles import effort_names
 
 # X lies 10 above the level and is seen with an error of 10: u = 0 is right, and u = 1 costs 10.
 MISLED = stats.norm.sf(1)
