@@ -98,7 +98,8 @@ def workspace(rows: int, stride: int) -> Floats:
 def _emit(typing_context: Any, name: Any, work: Any, argument: Any) -> Any:
     def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         body, width, stride = _bodies[name.literal_value]
-        lanes = Lanes(builder, args[1], args[2], width, stride)
+        # AVX2's masked stores halve the speed of the event loop on AMD processors.
+        lanes = Lanes(builder, args[1], args[2], width, stride, masked_stores=has_avx512())
         body(lanes)
         return lanes.result.get().value
 

@@ -81,7 +81,7 @@ class EventKernel:
 
     def address(self, stride: int) -> int:
         # Two registers a value hide more latency, if there are enough of them to go round.
-        width = 16 if has_avx512() and len(self.rates) <= 8 else 8
+        width = (8 if has_avx512() else 4) * (2 if len(self.rates) <= 8 else 1)
         return int(generate(self._body, self.structure, min(stride, width), stride).address)
 
     def _body(self, lanes: Lanes) -> None:

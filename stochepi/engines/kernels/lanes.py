@@ -127,11 +127,22 @@ class Variable:
         self.builder.store(value.value, self.slot)
 
 
+class _WholeStore(ir.instructions.StoreInstr):
+    """A store that LLVM may not turn into a masked one. llvmlite has no flag for `volatile`."""
+
+    def descr(self, buf: list[str]) -> None:
+        super().descr(buf)
+        buf[-1] = buf[-1].replace("store", "store volatile", 1)
+
+
 class Lanes:
     """The kernel being written. `lanes[row]` is `width` neighbours in a row of the work array."""
 
-    def __init__(self, builder: Any, work: Any, argument: Any, width: int, stride: int) -> None:
+    def __init__(
+        self, builder: Any, work: Any, argument: Any, width: int, stride: int, masked_stores: bool
+    ) -> None:
         self.builder, self.work, self.width, self.stride = builder, work, width, stride
+        self.masked_stores = masked_stores
         self.argument = Value(builder, argument)
         self.offset = self.counter(0)
         self.result = Variable(self.counter(0))
@@ -152,7 +163,9 @@ class Lanes:
         return Value(self.builder, self.builder.load(self._address(row), align=8))
 
     def __setitem__(self, row: Value | int, value: Value) -> None:
-        self.builder.store(value.value, self._address(row), align=8)
+        store = self.builder.store(value.value, self._address(row), align=8)
+        if not self.masked_stores:
+            store.__class__ = _WholeStore
 
     @contextmanager
     def loop(self) -> Iterator[Callable[[Value], None]]:
