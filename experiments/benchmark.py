@@ -16,9 +16,10 @@ import time
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 from benchmarking import peers, workloads
 from benchmarking.plain_loop import plain_loop
-from benchmarking.timing import alternating, disagreement, measure, ours, timed
+from benchmarking.timing import alternating, disagreement, in_turns, measure, ours, timed
 
 import stochepi as se
 
@@ -95,10 +96,12 @@ def threads(seconds):
         ("exact, N = 10,000", workloads.sirc(10_000), 8000),
         ("supervised", workloads.supervised(), 10_000),
     ):
-        one, two = alternating(
-            [partial(ours(scenario, n), count) for n in (1, 2)], time.perf_counter
-        )
-        row(f"two threads: {work}", f"{two:.2f} s, against {one:.2f} s on one", one / two, 1.8)
+        # Best times would favour one thread, which needs only one core to be undisturbed.
+        works = [partial(ours(scenario, n), count) for n in (1, 2)]
+        one, two = in_turns(works, time.perf_counter, repeats=9).T
+        least, median, most = np.quantile(one / two, [0, 0.5, 1])
+        detail = f"median of nine pairs, which range from {least:.2f} to {most:.2f}"
+        row(f"two threads: {work}", detail, median, 1.8)
 
 
 def scaling(seconds):

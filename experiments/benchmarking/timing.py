@@ -23,11 +23,15 @@ def quickest(work, clock=cpu_time, repeats=3):
     return min(timed(work, clock)[0] for _ in range(repeats))
 
 
-def alternating(works, clock=cpu_time, repeats=5):
-    """The best time of each, taken in turns so that a machine's moods fall on all alike."""
+def in_turns(works, clock=cpu_time, repeats=5):
+    """Times by (repeat, work), taken in turns so that a machine's drift falls on all alike."""
     for work in works:
         work()
-    return np.min([[timed(work, clock)[0] for work in works] for _ in range(repeats)], axis=0)
+    return np.array([[timed(work, clock)[0] for work in works] for _ in range(repeats)])
+
+
+def alternating(works, clock=cpu_time, repeats=5):
+    return in_turns(works, clock, repeats).min(axis=0)
 
 
 def ours(scenario, threads=1):
