@@ -142,7 +142,7 @@ class _Sampler:
         firsts = range(0, max(self.replicates - _RUNS_AT_ONCE // 2, 1), _RUNS_AT_ONCE)
         for first, last in pairwise([*firsts, self.replicates]):
             entropy: Any = [self.scenario.seed, purpose, first]
-            seed = int(np.random.SeedSequence(entropy).generate_state(1, np.uint64)[0] >> 16)
+            seed = int(np.random.SeedSequence(entropy).generate_state(1, np.uint64)[0]) >> 16
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "The cap of .* cannot be held", StochepiWarning)
                 result = scenario.replace(replicates=last - first, seed=seed).run(**self.options)

@@ -176,7 +176,7 @@ def test_a_model_is_not_a_scenario():
 
 def test_a_missing_extra_names_its_command(monkeypatch):
     monkeypatch.setitem(sys.modules, "ipywidgets", None)
-    with pytest.raises(se.InputError, match=r"pip install -e .*\[notebooks\]"):
+    with pytest.raises(se.InputError, match=r"pip install .stochepi\[notebooks\]"):
         se.explore("sir")
 
 

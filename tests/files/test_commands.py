@@ -137,7 +137,7 @@ def test_bad_input_gets_one_line_and_leaves_nothing_behind(line, message):
 def test_a_missing_extra_names_the_command_that_installs_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     output = stochepi("run sirc --scheduler unused", 1)
-    assert f'pip install -e "{Path(se.__file__).parents[1]}[dask]"' in output
+    assert 'pip install "stochepi[dask]"' in output
 
 
 @pytest.mark.slow
