@@ -71,6 +71,7 @@ def _labelled(sweep: Sweep, name: str) -> str:
     units = {
         "people": ["population", *(f"{kind}_{x}" for kind in ("peak", "final") for x in counted)],
         "share of runs": ["same_schedule", "extinct", "caps_held"],
+        "share of the time": ["time_agreed"],
         model.time_unit: [
             *("dwell", "every", "mean_dwell", "extinction_time", "first_divergence"),
             *(f"peak_time_{x}" for x in counted),
